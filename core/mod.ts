@@ -1,1 +1,1 @@
-export {};
+export { InputError } from "./errors.ts";

@@ -1,0 +1,37 @@
+/**
+ * What a back end is: buffers, and lists of kernels that are prepared once and run many times.
+ *
+ * Calls take effect in the order in which they are made, as on a GPU's queue.
+ */
+import type { Buffer, Kernel } from "./kernel.ts";
+
+export interface Backend {
+  readonly name: "cpu" | "webgpu";
+  /** One line for people: the adapter's name, or the number of threads. */
+  readonly description: string;
+  /** The size in bytes that a large temporary, such as a chunk of logits, should keep to. */
+  readonly chunkBytes: number;
+
+  /** A buffer of zeros. Past the device's limits, throws an `InputError` that says what to lower. */
+  allocate(length: number): Buffer;
+  release(buffer: Buffer): void;
+  /** Copies `data` to the start of the buffer. The caller may reuse `data` at once. */
+  write(buffer: Buffer, data: Float32Array): void;
+  /** The buffer as the calls so far leave it, whatever is called before the promise settles. */
+  read(buffer: Buffer): Promise<Float32Array>;
+
+  /** Compiles and binds everything, so that running allocates nothing. */
+  prepare(kernels: readonly Kernel[]): Promise<Executable>;
+  /** Settles when all the work so far is done. */
+  finish(): Promise<void>;
+  close(): void;
+}
+
+export interface Executable {
+  /** Runs the kernels in order. The same inputs give the same bits. May return before they end. */
+  run(): void;
+  /** Runs them once, and gives each one's time in milliseconds. */
+  profile(): Promise<number[]>;
+  /** Frees what `prepare` took. */
+  release(): void;
+}

@@ -1,0 +1,164 @@
+/**
+ * The kernels: everything that a back end must be able to run.
+ *
+ * A kernel is plain data, with every size fixed. It knows buffers, and nothing of tensors,
+ * gradients or models. All memory is float32; an index is a whole float, exact up to 2^24.
+ */
+
+/** Device memory for `length` floats. */
+export interface Buffer {
+  readonly length: number;
+}
+
+/**
+ * An array inside a buffer: element `[i, j]` is at `offset + i * strides[0] + j * strides[1]`.
+ * A view is contiguous and row-major, at any offset, unless its kernel says otherwise.
+ */
+export interface View {
+  buffer: Buffer;
+  readonly offset: number;
+  readonly shape: readonly number[];
+  readonly strides: readonly number[];
+}
+
+/** `exp`, `tanh` and `sigmoid` are finite for every finite input; `exp` may saturate above 88. */
+export type UnaryOp = "neg" | "abs" | "sqrt" | "exp" | "log" | "tanh" | "sigmoid";
+/** Comparisons give 1 or 0. */
+export type BinaryOp = "add" | "sub" | "mul" | "div" | "max" | "min" | "less" | "equal";
+/** `where(condition, a, b)` is `a` where the condition is not 0. */
+export type ElementwiseOp = UnaryOp | BinaryOp | "where";
+
+/** One step of an expression. `args` are the positions of earlier steps. */
+export type Instruction =
+  | { readonly op: "load"; readonly read: number }
+  | { readonly op: "literal"; readonly value: number }
+  | { readonly op: ElementwiseOp; readonly args: readonly number[] };
+
+/** A formula for one element, as straight-line code. Its value is that of its last step. */
+export type Expression = readonly Instruction[];
+
+/** The most views that an expression reads: WebGPU grants 8 bindings, and one is the output. */
+export const MAX_READS = 7;
+
+/**
+ * `out[i] = expression(reads[i])`. Every view has `shape` (one axis or more) and any strides: a
+ * read's may be 0 or negative. A read may be the very same view as `out`.
+ */
+export interface MapKernel {
+  readonly kind: "map";
+  readonly shape: readonly number[];
+  readonly expression: Expression;
+  readonly reads: readonly View[];
+  readonly writes: readonly [out: View];
+}
+
+/**
+ * `out[i] = op over j of expression(reads[i, j])`, where `j` is the last axis of `shape` (two axes
+ * or more). Reads have `shape` and any strides; `out` has `shape` less its last axis.
+ */
+export interface ReduceKernel {
+  readonly kind: "reduce";
+  readonly op: "sum" | "max";
+  readonly shape: readonly number[];
+  readonly expression: Expression;
+  readonly reads: readonly View[];
+  readonly writes: readonly [out: View];
+}
+
+/**
+ * `c = a b`, or `c += a b`, for `a` [batch, m, k], `b` [batch, k, n] and `c` [batch, m, n].
+ * `a` and `b` each have stride 1 on one of their last two axes; their other strides are any that
+ * are not negative. They may share a buffer.
+ */
+export interface MatmulKernel {
+  readonly kind: "matmul";
+  readonly accumulate: boolean;
+  /** A promise that `c` ends up symmetric, so that one triangle may be computed and mirrored. */
+  readonly symmetric: boolean;
+  readonly reads: readonly [a: View, b: View];
+  readonly writes: readonly [c: View];
+}
+
+/**
+ * `out = softmax(scale q k^T) v`, where each query sees only the keys in its `[start, end)`. Ranges
+ * express causality, windows, packed documents and cache slots alike. They are never empty, and
+ * come in any order. The time taken follows the ranges, not the number of keys.
+ *
+ * - `q`, `out`: [batch, queries, heads, size]; `logSumExp`: [batch, queries, heads]
+ * - `k`, `v`: [batch, keys, kvHeads, size], or [1, …] to share them across the batch (a KV cache).
+ *   Head `h` reads the key head `floor(h / (heads / kvHeads))`.
+ * - `ranges`: [batch, queries, 2]
+ */
+export interface AttentionKernel {
+  readonly kind: "attention";
+  readonly scale: number;
+  readonly reads: readonly [q: View, k: View, v: View, ranges: View];
+  readonly writes: readonly [out: View, logSumExp: View];
+}
+
+/**
+ * The gradients of attention, whose keys are not shared across the batch. Every element of them is
+ * written. `stats` [batch, queries, heads, 2] holds `logSumExp`, then the dot of `out` and `dOut`.
+ */
+export interface AttentionBackwardKernel {
+  readonly kind: "attentionBackward";
+  readonly scale: number;
+  readonly reads: readonly [q: View, k: View, v: View, ranges: View, dOut: View, stats: View];
+  readonly writes: readonly [dQ: View, dK: View, dV: View];
+}
+
+/** `rows[i] = table[indices[i]]`, for `table` [r, c] and `rows` [n, c]; zeros if out of range. */
+export interface GatherKernel {
+  readonly kind: "gather";
+  readonly reads: readonly [table: View, indices: View];
+  readonly writes: readonly [rows: View];
+}
+
+/**
+ * `table[indices[i]] = rows[i]`, or `+=`, for each `i` in order. Indices out of range are skipped,
+ * and the table's other rows stay as they are. Without `accumulate`, no index comes twice.
+ */
+export interface ScatterKernel {
+  readonly kind: "scatter";
+  readonly accumulate: boolean;
+  readonly reads: readonly [rows: View, indices: View];
+  readonly writes: readonly [table: View];
+}
+
+/**
+ * With `z = cap tanh(logits / cap)` (or the logits themselves, if `cap` is 0), `losses[i]` is
+ * `-log softmax(z[i])[targets[i]]`, for `logits` [n, vocabulary]. `dLogits`, if there, is the
+ * gradient of the sum of `weights[i] losses[i]`, and may be the very same view as `logits`.
+ * A row with a negative target has zero loss and zero gradient.
+ */
+export interface CrossEntropyKernel {
+  readonly kind: "crossEntropy";
+  readonly cap: number;
+  readonly reads: readonly [logits: View, targets: View, weights: View];
+  readonly writes: readonly [losses: View] | readonly [losses: View, dLogits: View];
+}
+
+/**
+ * Draws `tokens[i]` from `logits[i]`, with `settings[i] = [temperature, topK, topP, uniform]`.
+ *
+ * Temperature 0 takes the first largest logit. Otherwise: keep the `topK` largest (0: all); of their
+ * softmax keep the fewest largest whose mass reaches `topP`; ties stay together. Then take the first
+ * kept token, in id order, whose running mass exceeds `uniform` (in [0, 1)) times the kept mass.
+ */
+export interface SampleKernel {
+  readonly kind: "sample";
+  readonly reads: readonly [logits: View, settings: View];
+  readonly writes: readonly [tokens: View];
+}
+
+/** Unless said above, a kernel's writes share no buffer with its reads or with each other. */
+export type Kernel =
+  | MapKernel
+  | ReduceKernel
+  | MatmulKernel
+  | AttentionKernel
+  | AttentionBackwardKernel
+  | GatherKernel
+  | ScatterKernel
+  | CrossEntropyKernel
+  | SampleKernel;
