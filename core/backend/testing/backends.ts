@@ -1,0 +1,34 @@
+/** Registers tests that need a back end. */
+import type { Backend } from "../backend.ts";
+import { findAdapter } from "../webgpu/adapter.ts";
+
+const skipWebGpu = Deno.env.get("DINOCHAT_REQUIRE_WEBGPU") !== "1" && !await findAdapter();
+
+/** A test that is skipped where there is no adapter, unless `DINOCHAT_REQUIRE_WEBGPU=1`. */
+export function webGpuTest(name: string, body: () => Promise<void>): void {
+  Deno.test({ name: `${name} [webgpu]`, ignore: skipWebGpu, fn: body });
+}
+
+/** Registers the test once for each back end. `--filter "[cpu]"` picks one. */
+export function forEachBackend(name: string, body: (backend: Backend) => Promise<void>): void {
+  Deno.test(`${name} [cpu]`, async () => {
+    const { openCpuBackend } = await import("../cpu/backend.ts");
+    await withBackend(await openCpuBackend({ threads: 2 }), body);
+  });
+  webGpuTest(name, async () => {
+    const { openWebGpuBackend } = await import("../webgpu/backend.ts");
+    await withBackend(await openWebGpuBackend(), body);
+  });
+}
+
+/** Closes the back end after `body`. */
+export async function withBackend<T>(
+  backend: Backend,
+  body: (backend: Backend) => Promise<T>,
+): Promise<T> {
+  try {
+    return await body(backend);
+  } finally {
+    backend.close();
+  }
+}

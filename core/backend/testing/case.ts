@@ -1,0 +1,168 @@
+/** A kernel case: seeded inputs on the host, and the check of a back end against the reference. */
+import type { Backend } from "../backend.ts";
+import type { Buffer, Kernel, View } from "../kernel.ts";
+import { addressOf, indicesOf, runReference } from "./reference.ts";
+
+export interface Case {
+  readonly name: string;
+  /** The kernel, on buffers that `Inputs` made. */
+  build(inputs: Inputs): Kernel;
+  /** The error allowed, as a share of `1 + |expected|`. */
+  readonly tolerance?: number;
+}
+
+const DEFAULT_TOLERANCE = 3e-5;
+
+/** A buffer together with the numbers that it starts from. */
+export interface HostBuffer extends Buffer {
+  readonly data: Float32Array;
+}
+
+export interface Layout {
+  /** Row-major if left out. */
+  readonly strides?: readonly number[];
+  /** The floats that come before the view in its buffer. */
+  readonly padding?: number;
+}
+
+export type Fill = (index: readonly number[]) => number;
+
+/** Makes views in buffers of NaN, so that reading or relying on anything else spoils the result. */
+export class Inputs {
+  #state = 0;
+  /** The padding of views that ask for none. */
+  padding = 0;
+
+  constructor(seed: string) {
+    for (const character of seed) {
+      this.#state = Math.imul(this.#state, 31) + character.charCodeAt(0);
+    }
+  }
+
+  /** In [0, 1), and exact in float32. */
+  uniform(): number {
+    let bits = this.#state = (this.#state + 0x9e3779b9) | 0;
+    bits = Math.imul(bits ^ bits >>> 16, 0x85ebca6b);
+    bits = Math.imul(bits ^ bits >>> 13, 0xc2b2ae35);
+    return ((bits ^ bits >>> 16) >>> 8) / 2 ** 24;
+  }
+
+  /** In [low, high). */
+  integer(low: number, high: number): number {
+    return low + Math.floor(this.uniform() * (high - low));
+  }
+
+  normal(deviation = 1): number {
+    const radius = Math.sqrt(-2 * Math.log(1 - this.uniform()));
+    return deviation * radius * Math.cos(2 * Math.PI * this.uniform());
+  }
+
+  view(shape: readonly number[], fill: Fill = () => this.normal(), layout: Layout = {}): View {
+    const { strides = rowMajor(shape), padding = this.padding } = layout;
+    const reaches = shape.map((size, axis) => (size - 1) * strides[axis]);
+    const offset = reaches.reduce((total, reach) => total - Math.min(reach, 0), padding);
+    const last = reaches.reduce((total, reach) => total + Math.max(reach, 0), offset);
+    const data = new Float32Array(last + 1 + padding).fill(NaN);
+    const buffer: HostBuffer = { length: data.length, data };
+    const view = { buffer, offset, shape, strides };
+    for (const index of indicesOf(shape)) data[addressOf(view, index)] = fill(index);
+    return view;
+  }
+
+  /** A view that is to be overwritten. */
+  output(shape: readonly number[], layout?: Layout): View {
+    return this.view(shape, () => NaN, layout);
+  }
+}
+
+export function rowMajor(shape: readonly number[]): number[] {
+  return shape.map((_, axis) => shape.slice(axis + 1).reduce((a, b) => a * b, 1));
+}
+
+/** What a buffer must hold after its kernel, and which of that the kernel wrote. */
+interface Expectation {
+  readonly values: Float64Array;
+  readonly written: Uint8Array;
+}
+
+/** Runs the reference on a kernel whose buffers are `HostBuffer`s, and leaves those as they are. */
+export function expectationsOf(kernel: Kernel): Map<Buffer, Expectation> {
+  const expected = new Map<Buffer, Expectation>();
+  for (const { buffer } of [...kernel.reads, ...kernel.writes]) {
+    const values = Float64Array.from((buffer as HostBuffer).data);
+    expected.set(buffer, { values, written: new Uint8Array(buffer.length) });
+  }
+  runReference(kernel, {
+    load: (buffer, address) => expected.get(buffer)!.values[address],
+    store(buffer, address, value) {
+      const { values, written } = expected.get(buffer)!;
+      values[address] = value;
+      written[address] = 1;
+    },
+  });
+  return expected;
+}
+
+const built = new WeakMap<Case, { kernel: Kernel; expected: Map<Buffer, Expectation> }>();
+
+/**
+ * Runs the case twice. Throws unless both runs give the same bits, match the reference, and leave
+ * all other memory alone. Returns what the kernel's buffers then hold.
+ */
+export async function checkCase(backend: Backend, test: Case): Promise<Float32Array[]> {
+  if (!built.has(test)) {
+    const kernel = test.build(new Inputs(test.name));
+    built.set(test, { kernel, expected: expectationsOf(kernel) });
+  }
+  const { kernel, expected } = built.get(test)!;
+  const hosts = [...expected.keys()] as HostBuffer[];
+  const buffers = hosts.map((host) => backend.allocate(host.length));
+  const place = (view: View) => ({
+    ...view,
+    buffer: buffers[hosts.findIndex((h) => h === view.buffer)],
+  });
+  const placed = Object.assign({}, kernel, {
+    reads: kernel.reads.map(place),
+    writes: kernel.writes.map(place),
+  });
+  try {
+    const executable = await backend.prepare([placed]);
+    const run = () => {
+      hosts.forEach((host, i) => backend.write(buffers[i], host.data));
+      executable.run();
+      return Promise.all(buffers.map((buffer) => backend.read(buffer)));
+    };
+    const [first, second] = await Promise.all([run(), run()]).finally(() => executable.release());
+    hosts.forEach((host, i) => {
+      const role = kernel.writes.findIndex((view) => view.buffer === host);
+      const label = role < 0 ? `input buffer ${i}` : `output ${role}`;
+      compare(label, first[i], expected.get(host)!, test.tolerance ?? DEFAULT_TOLERANCE);
+      if (!sameBits(first[i], second[i])) throw new Error(`${label} differs between two runs`);
+    });
+    return first;
+  } catch (cause) {
+    throw new Error(`${kernel.kind}, ${test.name}: ${(cause as Error).message}`, { cause });
+  } finally {
+    for (const buffer of buffers) backend.release(buffer);
+  }
+}
+
+export function sameBits(a: Float32Array, b: Float32Array): boolean {
+  return a.length === b.length && a.every((value, i) => Object.is(value, b[i]));
+}
+
+function compare(label: string, actual: Float32Array, expected: Expectation, tolerance: number) {
+  if (actual.length !== expected.values.length) {
+    throw new Error(`${label} has ${actual.length} floats, not ${expected.values.length}`);
+  }
+  expected.values.forEach((value, i) => {
+    if (!expected.written[i]) {
+      if (Object.is(actual[i], value)) return;
+      throw new Error(`${label}[${i}] should have stayed ${value}, but is ${actual[i]}`);
+    }
+    if (actual[i] === value) return;
+    if (!(Math.abs(actual[i] - value) / (1 + Math.abs(value)) <= tolerance)) {
+      throw new Error(`${label}[${i}] is ${actual[i]}, not ${value}`);
+    }
+  });
+}

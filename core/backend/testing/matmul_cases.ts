@@ -1,0 +1,100 @@
+/** Cases for `matmul`. */
+import type { Kernel, View } from "../kernel.ts";
+import type { Case, Inputs } from "./case.ts";
+
+interface Options {
+  readonly batch?: number;
+  /** For `a`, then `b`: `n` is row-major, and `t` is transposed. */
+  readonly order?: "nn" | "nt" | "tn" | "tt";
+  readonly accumulate?: boolean;
+  readonly padding?: number;
+  /** Floats between one row (or column) of an operand and the next. */
+  readonly gap?: number;
+  /** The operand that is shared across the batch. */
+  readonly broadcast?: "a" | "b";
+}
+
+export function matmul(a: View, b: View, c: View, accumulate = false, symmetric = false): Kernel {
+  return { kind: "matmul", accumulate, symmetric, reads: [a, b], writes: [c] };
+}
+
+export function transposed(view: View): View {
+  const swap = ([batch, rows, columns]: readonly number[]) => [batch, columns, rows];
+  return { ...view, shape: swap(view.shape), strides: swap(view.strides) };
+}
+
+function product(m: number, k: number, n: number, options: Options = {}): Case {
+  const { batch = 1, order = "nn", accumulate = false, padding = 4, gap = 0, broadcast } = options;
+  const operand = (t: Inputs, rows: number, columns: number, shared: boolean) =>
+    t.view([batch, rows, columns], () => t.normal(k ** -0.25), {
+      strides: [shared ? 0 : rows * (columns + gap), columns + gap, 1],
+    });
+  return {
+    name: `${m} x ${k} x ${n} ${JSON.stringify(options)}`,
+    build(t) {
+      t.padding = padding;
+      const [sharedA, sharedB] = [broadcast === "a", broadcast === "b"];
+      const a = order[0] === "n"
+        ? operand(t, m, k, sharedA)
+        : transposed(operand(t, k, m, sharedA));
+      const b = order[1] === "n"
+        ? operand(t, k, n, sharedB)
+        : transposed(operand(t, n, k, sharedB));
+      return matmul(a, b, accumulate ? t.view([batch, m, n]) : t.output([batch, m, n]), accumulate);
+    },
+  };
+}
+
+function gram(batch: number, n: number, k: number, flip: boolean, accumulate: boolean): Case {
+  return {
+    name: `symmetric ${batch} x ${n} x ${k}${flip ? ", transposed" : ""}${
+      accumulate ? ", +=" : ""
+    }`,
+    build(t) {
+      const fill = () => t.normal(k ** -0.25);
+      const x = flip ? transposed(t.view([batch, k, n], fill)) : t.view([batch, n, k], fill);
+      const c = t.view([batch, n, n], ([b, i, j]) => accumulate ? Math.sin(b + i * j) : NaN);
+      return matmul(x, transposed(x), c, accumulate, true);
+    },
+  };
+}
+
+export const MATMUL_CASES: Case[] = [
+  ...(["nn", "nt", "tn", "tt"] as const).flatMap((order) => [
+    product(64, 32, 64, { order }),
+    product(33, 17, 65, { order, padding: 1, accumulate: true }),
+    product(7, 9, 5, { order, batch: 3, gap: 3, padding: 2 }),
+    product(1, 64, 130, { order }),
+  ]),
+  product(1, 1, 1),
+  product(5, 1, 9, { order: "tn" }),
+  product(37, 20, 1, { order: "nt" }),
+  product(3, 130, 47, { order: "nt", accumulate: true, padding: 3 }),
+  product(16, 128, 96, { order: "nt" }),
+  product(6, 8, 8),
+  product(63, 15, 31, { order: "nt" }),
+  product(129, 33, 132, { order: "nt", padding: 68 }),
+  product(132, 260, 68, { order: "tn", accumulate: true }),
+  product(20, 12, 24, { batch: 4, broadcast: "a", gap: 4 }),
+  product(20, 12, 24, { batch: 4, broadcast: "b", order: "nt", accumulate: true }),
+  product(12, 4099, 10, { order: "tn" }),
+  product(2, 70_001, 3, { order: "nt", accumulate: true }),
+  {
+    name: "a batch that is interleaved with the rows",
+    build(t) {
+      const a = t.view([3, 10, 8], undefined, { strides: [8, 24, 1] });
+      return matmul(a, t.view([3, 8, 12]), t.output([3, 10, 12]));
+    },
+  },
+  {
+    name: "rows and columns with stride 0",
+    build(t) {
+      const a = t.view([1, 9, 8], undefined, { strides: [0, 0, 1] });
+      return matmul(a, t.view([1, 8, 12], undefined, { strides: [0, 0, 1] }), t.output([1, 9, 12]));
+    },
+  },
+  gram(1, 5, 3, false, false),
+  gram(2, 72, 40, false, false),
+  gram(1, 131, 19, true, false),
+  gram(3, 35, 16, false, true),
+];

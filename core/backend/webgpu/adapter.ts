@@ -1,0 +1,52 @@
+/** Finds a WebGPU adapter, or says how to get one. */
+
+export interface FoundAdapter {
+  readonly adapter: GPUAdapter;
+  readonly name: string;
+  /** Whether it is a processor that imitates a GPU. */
+  readonly software: boolean;
+}
+
+const SOFTWARE_NAMES = /llvmpipe|lavapipe|swiftshader|basic render/i;
+
+/** The fastest adapter, if there is any. An adapter gives one device only. Never throws. */
+export async function findAdapter(): Promise<FoundAdapter | undefined> {
+  const restore = quietenMesa();
+  try {
+    const adapter = await navigator.gpu.requestAdapter({ powerPreference: "high-performance" });
+    if (!adapter) return undefined;
+    const { description, vendor, architecture, isFallbackAdapter } = adapter.info;
+    const name = description || `${vendor} ${architecture}`.trim() || "unnamed adapter";
+    return { adapter, name, software: isFallbackAdapter || SOFTWARE_NAMES.test(name) };
+  } catch {
+    return undefined;
+  } finally {
+    restore();
+  }
+}
+
+/** What to install so that `findAdapter` finds one. */
+export function noAdapterMessage(os: string = globalThis.Deno?.build.os): string {
+  const advice: Record<string, string> = {
+    linux: "Install your GPU's Vulkan driver: NVIDIA's own, or Mesa's for AMD and Intel " +
+      "(`apt install mesa-vulkan-drivers` or `dnf install mesa-vulkan-drivers`), " +
+      "which also has a software adapter.",
+    darwin: "WebGPU needs Metal: update macOS, and run outside a virtual machine or container.",
+    windows: "Install your GPU's latest driver, with DirectX 12 or Vulkan.",
+  };
+  const mend = advice[os] ?? "Install your GPU's Vulkan driver.";
+  return `No WebGPU adapter was found. ${mend} Or use --backend cpu, which needs no driver.`;
+}
+
+/**
+ * Mesa looks for a Wayland display while it lists devices, and prints an error if
+ * `XDG_RUNTIME_DIR` is not set, as on most servers. Returns what undoes the change.
+ */
+function quietenMesa(): () => void {
+  const variable = "XDG_RUNTIME_DIR";
+  if (globalThis.Deno?.build.os !== "linux") return () => {};
+  const allowed = Deno.permissions.querySync({ name: "env", variable }).state === "granted";
+  if (!allowed || Deno.env.get(variable)) return () => {};
+  Deno.env.set(variable, "/nonexistent");
+  return () => Deno.env.delete(variable);
+}
