@@ -1,0 +1,41 @@
+/** Packs items of known sizes into rows, in nearly the order in which they come. */
+
+/** How many waiting items a gap can choose from. */
+const LOOKAHEAD = 512;
+
+/**
+ * Returns each row's indices into `sizes`; every size must be from 1 to `capacity`.
+ *
+ * Items go in turn while a typical one would still fit after them, and the gap then takes the
+ * largest waiting item that fits. Taking the largest every time would sort rows by length, and so
+ * by subject.
+ */
+export function packRows(sizes: ArrayLike<number>, capacity: number): number[][] {
+  const typical = Uint32Array.from(sizes).sort()[sizes.length >> 1];
+  const rows: number[][] = [];
+  const waiting: number[] = [];
+  let arrived = 0;
+  let room = 0;
+  while (arrived < sizes.length || waiting.length > 0) {
+    while (arrived < sizes.length && waiting.length < LOOKAHEAD) waiting.push(arrived++);
+    let choice = room - sizes[waiting[0]] >= typical ? 0 : largestFitting(waiting, sizes, room);
+    if (choice < 0) {
+      rows.push([]);
+      [room, choice] = [capacity, 0];
+    }
+    const [item] = waiting.splice(choice, 1);
+    rows.at(-1)!.push(item);
+    room -= sizes[item];
+  }
+  return rows;
+}
+
+/** An index into `waiting`, or -1 if nothing fits. */
+function largestFitting(waiting: number[], sizes: ArrayLike<number>, room: number): number {
+  let [best, bestSize] = [-1, 0];
+  for (let i = 0; i < waiting.length && bestSize < room; i++) {
+    const size = sizes[waiting[i]];
+    if (size <= room && size > bestSize) [best, bestSize] = [i, size];
+  }
+  return best;
+}

@@ -1,0 +1,103 @@
+/** Packs whole conversations into rows for fine-tuning. */
+
+import { type Conversation, renderConversation, type Tokenizer } from "@dinochat/tokenizer";
+import { hash, permute } from "../_random.ts";
+import { DataError } from "../error.ts";
+import {
+  type BatchOptions,
+  type BatchSource,
+  checkCounts,
+  dealRows,
+  type Epoch,
+  IGNORED,
+} from "./batch.ts";
+import { packRows } from "./best_fit.ts";
+import { TokenStore } from "./token_store.ts";
+
+/** What one epoch holds. */
+export interface PackingStats {
+  /** Conversations kept, the cut ones included. */
+  conversations: number;
+  /** Conversations longer than a row, which lost their end. */
+  cut: number;
+  /** Conversations left out, because no assistant token of theirs fits in a row. */
+  dropped: number;
+  /** Input tokens, without padding. */
+  tokens: number;
+  /** Counted targets. */
+  targets: number;
+  /** Rows in the first epoch; later ones may differ by a few. */
+  rows: number;
+}
+
+/** Batches for fine-tuning. */
+export interface ConversationBatches extends BatchSource {
+  stats: PackingStats;
+}
+
+/**
+ * Shuffles and packs the conversations anew each epoch. Positions restart at each conversation,
+ * and only the tokens that the assistant writes are targets.
+ */
+export async function conversationBatches(
+  conversations: AsyncIterable<Conversation> | Iterable<Conversation>,
+  tokenizer: Tokenizer,
+  options: BatchOptions,
+): Promise<ConversationBatches> {
+  const { rows, length, seed } = options;
+  checkCounts({ rows, length });
+
+  const store = new TokenStore(2 * tokenizer.vocabSize); // Each value is 2 * id + learned.
+  const starts = [0];
+  let [cut, dropped, targets] = [0, 0, 0];
+  for await (const conversation of conversations) {
+    const { ids, learned } = renderConversation(tokenizer, conversation);
+    const kept = ids.slice(0, length + 1); // The last token is only a target, and takes no room.
+    const counted = learned.slice(1, kept.length).filter(Boolean).length;
+    if (counted === 0) {
+      dropped++;
+      continue;
+    }
+    if (kept.length < ids.length) cut++;
+    targets += counted;
+    store.append(kept.map((id, i) => 2 * id + Number(learned[i])));
+    starts.push(store.length);
+  }
+  const count = starts.length - 1;
+  if (count === 0) {
+    throw new DataError(
+      dropped === 0
+        ? "There are no conversations to train on. Check --data."
+        : `No conversation reaches an assistant's reply within ${length} tokens. Shorten the ` +
+          "first messages, or pretrain with a larger --max-seq-len.",
+    );
+  }
+
+  function planEpoch(epoch: number): Epoch {
+    const order = new Uint32Array(count).map((_, i) => permute(i, count, hash(seed, epoch, 0)));
+    const packed = packRows(order.map((item) => starts[item + 1] - starts[item] - 1), length);
+    return {
+      rows: packed.length,
+      fill(index, row): void {
+        let at = 0;
+        // Rows are shuffled too, since what is hard to fit gathers in the last ones.
+        for (const turn of packed[permute(index, packed.length, hash(seed, epoch, 1))]) {
+          const values = store.slice(starts[order[turn]], starts[order[turn] + 1]);
+          for (let i = 0; i < values.length - 1; i++, at++) {
+            row.tokens[at] = values[i] >> 1;
+            row.targets[at] = values[i + 1] & 1 ? values[i + 1] >> 1 : IGNORED;
+            row.positions[at] = i;
+          }
+        }
+      },
+    };
+  }
+
+  const first = planEpoch(0);
+  const data = { checksum: store.checksum, padToken: tokenizer.special.bos };
+  const tokens = store.length - count;
+  return {
+    ...dealRows((epoch) => epoch === 0 ? first : planEpoch(epoch), data, options),
+    stats: { conversations: count, cut, dropped, tokens, targets, rows: first.rows },
+  };
+}

@@ -1,0 +1,54 @@
+/** The generated chat data: the mixture for training, and the held-out tasks. */
+
+import type { Conversation } from "@dinochat/tokenizer";
+import { Random } from "../_random.ts";
+import { arithmetic, arithmeticTask } from "./arithmetic.ts";
+import { capital, capitalsTask, continent, currency, language } from "./geography.ts";
+import { identity, identityTask, smallTalk } from "./persona.ts";
+import { spelling, spellingTask } from "./spelling.ts";
+import type { ChatTask, Topic } from "./topic.ts";
+import { unknown, unknownTask } from "./unknown.ts";
+
+/** Each topic's percentage of the exchanges. */
+const MIXTURE: [Topic, number][] = [
+  [capital, 36],
+  [arithmetic, 33],
+  [unknown, 9],
+  [spelling, 8],
+  [identity, 3],
+  [smallTalk, 3],
+  [continent, 3],
+  [currency, 2.5],
+  [language, 2.5],
+];
+
+/** The percentage of conversations with each number of exchanges. */
+const TURNS: [number, number][] = [[1, 85], [2, 9], [3, 4], [4, 2]];
+
+/** Generates conversations. A larger `count` with the same seed only adds to the end. */
+export function builtinConversations(seed: number, count: number): Conversation[] {
+  const random = new Random(seed);
+  return Array.from({ length: count }, () => {
+    const conversation: Conversation = [];
+    let previous: Topic | undefined;
+    for (let turns = random.weighted(TURNS); turns > 0; turns--) {
+      const topic = random.weighted(MIXTURE);
+      const { prompt, reply } = topic(random, topic === previous);
+      conversation.push({ role: "user", content: prompt }, { role: "assistant", content: reply });
+      previous = topic;
+    }
+    return conversation;
+  });
+}
+
+/** Tasks whose phrasings, and pairs of operands, `builtinConversations` never uses. */
+export const CHAT_TASKS: Record<
+  "capitals" | "arithmetic" | "spelling" | "identity" | "unknown",
+  ChatTask
+> = {
+  capitals: capitalsTask,
+  arithmetic: arithmeticTask,
+  spelling: spellingTask,
+  identity: identityTask,
+  unknown: unknownTask,
+};

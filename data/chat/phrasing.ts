@@ -1,0 +1,100 @@
+/** The grammar of generated prompts: opener x core x closer x letter case x punctuation. */
+
+import type { Random } from "../_random.ts";
+
+/** The heart of a prompt, as the list of its wordings. A wording may have `{name}` slots. */
+export type Core = string[];
+
+/** A subject's cores. No training prompt contains a held-out wording. */
+export interface Phrasings {
+  train: Core[];
+  heldOut: Core[];
+}
+
+/** One core a line, in which `[a|b]` stands for either `a` or `b`. */
+export function cores(lines: string): Core[] {
+  return lines.trim().split("\n").map((line) => expand(line.trim()));
+}
+
+function expand(template: string): string[] {
+  const choice = /\[([^\]]*)\]/.exec(template);
+  if (!choice) return [template];
+  return choice[1].split("|").flatMap((option) => expand(template.replace(choice[0], option)));
+}
+
+export const OPENERS: Core[] = cores(`
+  [Hi|Hello|Hey][,|!| there,]
+  [OK|Okay|Alright|Right|Well|Good|Great|Thanks][,|.]
+  [So|Now|And|Also|Then|Next][,|]
+  [Question|Quick question|Next question|Another one|Quiz|New question][:|.]
+  [Excuse me|Sorry|Um|Hmm|By the way|Listen|Please],
+  [I have a question|I need help|Help me out|I forgot|Just curious|Answer this|Try this][.|:]
+  [For my homework|For a quiz|Before I go|If you can|One last thing|Out of interest],
+`);
+
+/** Each follows the core and its punctuation, or joins it if it starts with a comma. */
+export const CLOSERS: Core[] = cores(`
+  , please
+  , [thanks|then|again|my friend|if you can|if you know|by the way|exactly|right now]
+  [Thanks|Thank you|Thanks a lot|Cheers][.|!]
+  [I need it for school|I forgot|Just curious|Keep it short|Be quick|It is for a game].
+  [Any idea|Do you know|Can you help|Can you tell me]?
+`);
+
+const OPENER_SHARE = 0.25;
+const CLOSER_SHARE = 0.18;
+
+type Style = (text: string) => string;
+
+const LETTER_CASES: [Style, number][] = [
+  [(text) => text, 52],
+  [(text) => text.toLowerCase(), 36],
+  [(text) => capitalize(text.toLowerCase()), 5],
+  [(text) => text[0].toLowerCase() + text.slice(1), 5],
+  [(text) => text.toUpperCase(), 2],
+];
+
+/** From the core's own closing mark to the one that is typed. */
+const PUNCTUATIONS: [Style, number][] = [
+  [(mark) => mark, 64],
+  [() => "", 28],
+  [(mark) => mark === "?" ? "." : "?", 4],
+  [(mark) => mark === "?" ? "??" : "...", 2],
+  [(mark) => mark === "?" ? " ?" : mark, 2],
+];
+
+/** Picks a wording of one of the cores. */
+export function pickWording(random: Random, from: Core[]): string {
+  return random.pick(random.pick(from));
+}
+
+/** Fills a wording's slots, and writes it as someone might type it. */
+export function phrase(
+  random: Random,
+  wording: string,
+  slots: Record<string, string> = {},
+  { bare = false }: { bare?: boolean } = {},
+): string {
+  const opener = !bare && random.chance(OPENER_SHARE) ? pickWording(random, OPENERS) : "";
+  const closer = !bare && random.chance(CLOSER_SHARE) ? pickWording(random, CLOSERS) : "";
+  const [, words, ownMark] = /^(.*?)([?.!]?)$/.exec(wording)!;
+  const mark = random.weighted(PUNCTUATIONS)(ownMark);
+
+  const midSentence = /[^.!]$/.test(opener) && !/^I\b/.test(words);
+  const core = fill(midSentence ? words[0].toLowerCase() + words.slice(1) : words, slots);
+  const ending = closer.startsWith(",")
+    ? closer + mark
+    : closer
+    ? `${mark || "."} ${closer}`
+    : mark;
+  const text = `${opener} ${midSentence ? core : capitalize(core)}${ending}`.trim();
+  return random.weighted(LETTER_CASES)(text);
+}
+
+export function fill(wording: string, slots: Record<string, string>): string {
+  return wording.replace(/\{(\w+)\}/g, (slot, name) => slots[name] ?? slot);
+}
+
+function capitalize(text: string): string {
+  return text[0].toUpperCase() + text.slice(1);
+}
