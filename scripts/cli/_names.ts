@@ -1,0 +1,46 @@
+/** How names are spelled, and which one a misspelling meant. */
+
+/** `numIterations`, `num_iterations` and `num-iterations` all become the last. */
+export function kebabCase(name: string): string {
+  return name.replace(/([a-z\d])([A-Z])/g, "$1-$2").replace(/[_ ]/g, "-").toLowerCase();
+}
+
+export function snakeCase(name: string): string {
+  return kebabCase(name).replaceAll("-", "_");
+}
+
+/** The entry of `names` that `typed` spells, in any of the cases. */
+export function findName<T extends string>(typed: string, names: readonly T[]): T | undefined {
+  return names.find((name) => kebabCase(name) === kebabCase(typed));
+}
+
+function editDistance(a: string, b: string): number {
+  let above = Array.from({ length: b.length + 1 }, (_, j) => j);
+  for (let i = 0; i < a.length; i++) {
+    const row = [i + 1];
+    for (let j = 0; j < b.length; j++) {
+      row.push(Math.min(row[j] + 1, above[j + 1] + 1, above[j] + (a[i] === b[j] ? 0 : 1)));
+    }
+    above = row;
+  }
+  return above[b.length];
+}
+
+/** The name most like `typed`. One that holds all of it wins: `iterations` is `num-iterations`. */
+export function nearest(typed: string, names: readonly string[]): string | undefined {
+  const wanted = kebabCase(typed.slice(0, 100));
+  const holders = names.filter((name) => wanted.length > 2 && kebabCase(name).includes(wanted));
+  const distance = (name: string): number => editDistance(wanted, kebabCase(name));
+  return (holders.length > 0 ? holders : names).toSorted((a, b) => distance(a) - distance(b))[0];
+}
+
+/** A sentence to append to an error, with its leading space. */
+export function suggest(typed: string, names: readonly string[], prefix = ""): string {
+  const name = nearest(typed, names);
+  return name === undefined ? "" : ` Did you mean ${prefix}${name}?`;
+}
+
+/** The user's text, quoted and cut to a length that suits a message. */
+export function quote(text: string): string {
+  return JSON.stringify(text.length > 60 ? `${text.slice(0, 60)}...` : text);
+}

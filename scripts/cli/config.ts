@@ -1,0 +1,94 @@
+/** Reads the YAML file of `--config`. */
+
+import { parse } from "@std/yaml";
+import { InputError } from "@dinochat/core";
+import { quote } from "./_names.ts";
+import { describeFileError } from "./errors.ts";
+import { isMapping, readSettings, type Schema, type Settings } from "./settings.ts";
+
+const VERSION = 1;
+const MAX_BYTES = 1 << 20;
+
+/** Reads in pieces, because a pipe has no size to check beforehand. */
+function readBytes(file: string): Uint8Array {
+  const bytes = new Uint8Array(MAX_BYTES + 1);
+  let length = 0;
+  try {
+    using handle = Deno.openSync(file);
+    for (let count; (count = handle.readSync(bytes.subarray(length)));) length += count;
+  } catch (error) {
+    const reason = describeFileError(error);
+    if (reason === undefined) throw error;
+    throw new InputError(`Cannot read the config file ${file}: ${reason}`);
+  }
+  if (length > MAX_BYTES) throw new InputError(`${file}: a config file holds at most 1 MiB.`);
+  return bytes.subarray(0, length);
+}
+
+/** YAML starts with a byte-order mark or an ASCII character, and either gives UTF-16 away. */
+function encodingOf([first, second]: Uint8Array): string {
+  if ((first === 0xfe && second === 0xff) || first === 0) return "utf-16be";
+  return (first === 0xff && second === 0xfe) || second === 0 ? "utf-16le" : "utf-8";
+}
+
+function readLines(file: string): string[] {
+  const bytes = readBytes(file);
+  const lines = new TextDecoder(encodingOf(bytes)).decode(bytes).split(/\r\n?|\n/);
+  const broken = lines.findIndex((line) => line.includes("\ufffd") || line.includes("\0"));
+  if (broken >= 0) {
+    throw new InputError(`${file}, line ${broken + 1}: not UTF-8 text. Save the file as UTF-8.`);
+  }
+  return lines;
+}
+
+function parseYaml(file: string, lines: readonly string[]): unknown {
+  try {
+    // Scalars stay text until their flag reads them, so `prompt: 007` is not the number 7.
+    return parse(lines.join("\n"), { schema: "failsafe" });
+  } catch (error) {
+    const [summary] = (error as Error).message.split("\n");
+    const [, problem = summary, line, column] = /^(.*) at line (\d+), column (\d+)/.exec(summary) ??
+      [];
+    const place = line ? `${file}, line ${line}, column ${column}` : file;
+    const advice = /"[^"]*\\/.test(lines[Number(line) - 1] ?? "")
+      ? " Put a Windows path in single quotes."
+      : "";
+    throw new InputError(`${place}: not valid YAML (${problem}).${advice}`);
+  }
+}
+
+/** The parser keeps no positions, so a key's line is found by looking for it, section by section. */
+function findLine(lines: readonly string[], keys: readonly string[]): number | undefined {
+  const margin = lines.find((line) => /^\s*[\w"']/.test(line))?.search(/\S/);
+  let found = -1;
+  for (const key of keys) {
+    const pattern = new RegExp(`(^|[\\s{,])["']?${RegExp.escape(key)}["']?\\s*:`);
+    const candidates = [...lines.keys()].filter((i) =>
+      i >= found && !/^\s*#/.test(lines[i]) && pattern.test(lines[i])
+    );
+    if (candidates.length === 0) return undefined;
+    const unindented = candidates.find((i) => lines[i].search(/\S/) === margin);
+    found = found < 0 ? unindented ?? candidates[0] : candidates[0];
+  }
+  return found < 0 ? undefined : found + 1;
+}
+
+export function readConfig(file: string, schema: Schema): Settings {
+  const lines = readLines(file);
+  const locate = (keys: readonly string[]): string => {
+    const line = findLine(lines, keys);
+    return line === undefined ? file : `${file}, line ${line}`;
+  };
+  const document = parseYaml(file, lines);
+  if (!isMapping(document)) return readSettings(document, schema, locate);
+
+  const { version = VERSION, ...rest } = document;
+  if (Number(version) !== VERSION) {
+    const advice = Number(version) > VERSION ? "Update dinochat." : `Write "version: ${VERSION}".`;
+    throw new InputError(
+      `${locate(["version"])}: this dinochat reads config version ${VERSION}, ` +
+        `not ${quote(String(version ?? ""))}. ${advice}`,
+    );
+  }
+  return readSettings(rest, schema, locate);
+}

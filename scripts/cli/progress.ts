@@ -1,0 +1,105 @@
+/** Shows progress: a bar that is redrawn on a terminal, or a line now and then in a log. */
+
+import { formatDuration, printable, type Stream, type Style, writeText } from "./terminal.ts";
+
+export interface ProgressUpdate {
+  label: string;
+  /** Steps finished, out of `steps`. */
+  step: number;
+  steps: number;
+  loss?: number;
+  tokensPerSecond?: number;
+  /** Model FLOPs utilisation, as a fraction of the peak. */
+  mfu?: number;
+  secondsLeft?: number;
+}
+
+const REDRAW_MILLISECONDS = 100;
+const LOG_MILLISECONDS = 10_000;
+const BAR_COLUMNS = { least: 8, most: 30 };
+const SEPARATOR = "  ";
+
+/** The figures, most important first. */
+function figuresOf(update: ProgressUpdate): string[] {
+  const { step, steps, loss, tokensPerSecond, mfu, secondsLeft } = update;
+  return [
+    `${String(step).padStart(String(steps).length)}/${steps}`,
+    loss !== undefined && `loss ${loss.toFixed(4)}`,
+    secondsLeft !== undefined && step < steps && `${formatDuration(secondsLeft)} left`,
+    tokensPerSecond !== undefined && `${Math.round(tokensPerSecond).toLocaleString("en")} tok/s`,
+    mfu !== undefined && `MFU ${(100 * mfu).toFixed(1)}%`,
+  ].filter((figure) => figure !== false);
+}
+
+/** One line of at most `width` columns. The bar shrinks first, then figures are dropped. */
+function drawBar(update: ProgressUpdate, width: number): string {
+  const label = printable(update.label).replace(/\s/g, " ");
+  const figures = figuresOf(update);
+  const room = (): number => width - [label, "", ...figures].join(SEPARATOR).length;
+  while (room() < BAR_COLUMNS.least && figures.length > 2) figures.pop();
+  if (room() < BAR_COLUMNS.least) return [label, ...figures].join(SEPARATOR).slice(0, width);
+  const columns = Math.min(room(), BAR_COLUMNS.most);
+  const fraction = update.steps > 0 ? Math.min(Math.max(update.step / update.steps, 0), 1) : 1;
+  const bar = "█".repeat(Math.floor(columns * fraction)).padEnd(columns, "░");
+  return [label, bar, ...figures].join(SEPARATOR);
+}
+
+export class Progress {
+  readonly #stream: Stream;
+  readonly #now: () => number;
+  /** The latest update of the job under way. */
+  #current?: ProgressUpdate;
+  #shown?: ProgressUpdate;
+  #shownAt = -Infinity;
+  #barOnScreen = false;
+
+  constructor(stream: Stream, now: () => number = () => performance.now()) {
+    this.#stream = stream;
+    this.#now = now;
+  }
+
+  /** May be called on every step. A job's first and last updates are always shown. */
+  update(update: ProgressUpdate): void {
+    if (update.label !== this.#current?.label) this.finish();
+    this.#current = update;
+    if (update.step >= update.steps) return this.finish();
+    const pause = this.#stream.columns() === undefined ? LOG_MILLISECONDS : REDRAW_MILLISECONDS;
+    if (this.#now() - this.#shownAt >= pause) this.#show(update);
+  }
+
+  /** Prints a line above the bar. */
+  note(text: string, style?: Style): void {
+    const hadBar = this.#barOnScreen;
+    this.hide();
+    writeText(this.#stream, `${text}\n`, style);
+    if (hadBar && this.#current) this.#show(this.#current);
+  }
+
+  /** Takes the bar off the screen until the next update, to make way for other output. */
+  hide(): void {
+    if (this.#barOnScreen) this.#stream.write("\r\x1b[K");
+    this.#barOnScreen = false;
+  }
+
+  /** Ends the job under way, if any, leaving its last state on a line of its own. */
+  finish(): void {
+    if (this.#current && this.#current !== this.#shown) this.#show(this.#current);
+    if (this.#barOnScreen) this.#stream.write("\n");
+    this.#barOnScreen = false;
+    this.#current = this.#shown = undefined;
+    this.#shownAt = -Infinity;
+  }
+
+  #show(update: ProgressUpdate): void {
+    const columns = this.#stream.columns();
+    if (columns === undefined) {
+      writeText(this.#stream, `${[update.label, ...figuresOf(update)].join(SEPARATOR)}\n`);
+    } else {
+      // Some terminals wrap as soon as the last column is written.
+      this.#stream.write(`\r${drawBar(update, columns - 1)}\x1b[K`);
+      this.#barOnScreen = true;
+    }
+    this.#shown = update;
+    this.#shownAt = this.#now();
+  }
+}

@@ -1,0 +1,107 @@
+/** Runs one command line: finds the command, prints its result, and settles the exit status. */
+
+import { InputError } from "@dinochat/core";
+import { findName, quote, suggest } from "./_names.ts";
+import { type Command, type Context, resolveFlags } from "./command.ts";
+import { messageForUser } from "./errors.ts";
+import { commandHelp, overview } from "./help.ts";
+import { Progress } from "./progress.ts";
+import { OutputClosed, standardStream, type Stream, type Style, writeText } from "./terminal.ts";
+
+export type Registry = Record<string, () => Promise<{ default: Command }>>;
+
+interface Environment {
+  program: string;
+  stdout: Stream;
+  stderr: Stream;
+}
+
+async function findCommand(registry: Registry, typed: string): Promise<[string, Command]> {
+  const names = Object.keys(registry);
+  const name = findName(typed, names);
+  if (name) return [name, (await registry[name]()).default];
+  const advice = typed.startsWith("-")
+    ? " Put the command before its flags."
+    : suggest(typed, names);
+  throw new InputError(`Unknown command ${quote(typed)}.${advice}`);
+}
+
+/** The help that the line asks for, if it does. */
+async function helpFor(
+  registry: Registry,
+  args: readonly string[],
+  program: string,
+): Promise<string | undefined> {
+  const asked = args.includes("--help") || args.includes("-h") || args[0] === "help";
+  if (args.length > 0 && !asked) return undefined;
+  const topic = args[0] === "help" ? args[1] : args[0];
+  if (topic && !topic.startsWith("-")) {
+    return commandHelp(program, ...await findCommand(registry, topic));
+  }
+  const commands = Object.keys(registry).map((name) => findCommand(registry, name));
+  return overview(program, await Promise.all(commands));
+}
+
+function createContext(program: string, stream: Stream, progress: Progress): Context {
+  const write = (text: string, style?: Style): void => {
+    progress.hide();
+    writeText(stream, text, style);
+  };
+  return {
+    program,
+    progress,
+    write,
+    print: (text = "", style) => write(`${text}\n`, style),
+    note: (text, style) => progress.note(text, style),
+  };
+}
+
+async function dispatch(
+  registry: Registry,
+  args: readonly string[],
+  { program, stdout, stderr }: Environment,
+  progress: Progress,
+): Promise<void> {
+  const help = await helpFor(registry, args, program);
+  if (help !== undefined) {
+    return writeText(stdout, `${args.includes("--json") ? JSON.stringify({ help }) : help}\n`);
+  }
+  const [, command] = await findCommand(registry, args[0]);
+  const flags = resolveFlags(command, args.slice(1));
+  const { json }: { json: boolean } = flags;
+  const context = createContext(program, json ? stderr : stdout, progress);
+  const { log } = console;
+  // A library's stray line must not break the one JSON object.
+  if (json) console.log = console.error;
+  try {
+    const result = await command.run(flags, context);
+    progress.finish();
+    if (json) writeText(stdout, `${JSON.stringify(result)}\n`);
+  } finally {
+    console.log = log;
+  }
+}
+
+/** Returns the exit status: 0 when done, 2 for bad usage or input, and 1 for anything else. */
+export async function runCli(
+  registry: Registry,
+  args: readonly string[],
+  {
+    program = "dinochat",
+    stdout = standardStream("stdout"),
+    stderr = standardStream("stderr"),
+  }: Partial<Environment> = {},
+): Promise<number> {
+  const progress = new Progress(stderr);
+  try {
+    await dispatch(registry, args, { program, stdout, stderr }, progress);
+    return 0;
+  } catch (error) {
+    progress.finish();
+    if (error instanceof OutputClosed) return 0;
+    const message = messageForUser(error);
+    writeText(stderr, "error: ", "red");
+    writeText(stderr, `${message ?? Deno.inspect(error)}\n`);
+    return message === undefined ? 1 : 2;
+  }
+}

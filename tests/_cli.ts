@@ -1,0 +1,57 @@
+/** Runs the command line in a child process, as a user would. */
+
+import { fileURLToPath } from "node:url";
+
+export interface CliOptions {
+  cwd?: string;
+  env?: Record<string, string>;
+  /** What is typed on standard input. */
+  stdin?: string;
+  /** The entry point, in the place of scripts/main.ts. */
+  script?: URL;
+}
+
+export interface CliResult {
+  code: number;
+  stdout: string;
+  stderr: string;
+  /** Standard output, parsed. Reading this throws unless it is exactly one JSON value. */
+  readonly json: Record<string, unknown>;
+}
+
+const MAIN = new URL("../scripts/main.ts", import.meta.url);
+const CONFIG = fileURLToPath(new URL("../deno.json", import.meta.url));
+
+/** Starts the command line with all three streams piped, for tests that interrupt it. */
+export function spawnCli(args: readonly string[], options: CliOptions = {}): Deno.ChildProcess {
+  const { cwd = Deno.cwd(), env, script = MAIN } = options;
+  return new Deno.Command(Deno.execPath(), {
+    args: ["run", "-A", "--quiet", "--config", CONFIG, fileURLToPath(script), ...args],
+    cwd,
+    env: { INIT_CWD: cwd, NO_COLOR: "1", ...env },
+    stdin: "piped",
+    stdout: "piped",
+    stderr: "piped",
+  }).spawn();
+}
+
+/** Runs `dinochat ...args` to its end. */
+export async function cli(args: readonly string[], options: CliOptions = {}): Promise<CliResult> {
+  const child = spawnCli(args, options);
+  // A command may well exit before it has read all its input.
+  const typing = new Blob([options.stdin ?? ""]).stream().pipeTo(child.stdin).catch(() => {});
+  const [output] = await Promise.all([child.output(), typing]);
+  const [stdout, stderr] = [output.stdout, output.stderr].map((x) => new TextDecoder().decode(x));
+  return {
+    code: output.code,
+    stdout,
+    stderr,
+    get json(): Record<string, unknown> {
+      try {
+        return JSON.parse(stdout);
+      } catch {
+        throw new Error(`Standard output is not JSON (status ${output.code}):\n${stdout}${stderr}`);
+      }
+    },
+  };
+}
