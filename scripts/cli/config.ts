@@ -41,6 +41,14 @@ function readLines(file: string): string[] {
   return lines;
 }
 
+/** The parser would take a tab for no indentation, and a no-break space for part of the key. */
+function checkSpacing(file: string, lines: readonly string[]): void {
+  const odd = lines.findIndex((line) => /^ *[\t\xa0]\s*[^\s#]|^ *\w+:?\xa0/.test(line));
+  if (odd >= 0) {
+    throw new InputError(`${file}, line ${odd + 1}: a tab or a no-break space. Use plain spaces.`);
+  }
+}
+
 function parseYaml(file: string, lines: readonly string[]): unknown {
   try {
     // Scalars stay text until their flag reads them, so `prompt: 007` is not the number 7.
@@ -79,6 +87,7 @@ export function readConfig(file: string, schema: Schema): Settings {
     const line = findLine(lines, keys);
     return line === undefined ? file : `${file}, line ${line}`;
   };
+  checkSpacing(file, lines);
   const document = parseYaml(file, lines);
   if (!isMapping(document)) return readSettings(document, schema, locate);
 

@@ -70,6 +70,8 @@ describe("a config file", () => {
     ["a repeated key", "seed: 1\nseed: 2\n", /line \d, column \d+: not valid YAML/],
     ["broken YAML", "seed: 1\ndata: [a\n", /line \d, column \d+: not valid YAML/],
     ["backslashes in double quotes", 'dir: "C:\\Users\\me"', /single quotes/],
+    ["a tab", "train:\n\tseed: 1", /line 2: a tab/],
+    ["a no-break space", "seed:\xa01", /line 1: .* no-break space/],
     ["another format", "seed = 1", /run.yaml: expected lines of the form "key: value"/],
     ["a later version", "novelty: 1\nversion: 2", /line 2: .* not "2". Update dinochat/],
     ["a code page", Uint8Array.of(0x23, 0x0a, 0x23, 0xe9, 0x0a), /line 2: not UTF-8/],
