@@ -1,0 +1,40 @@
+/** Fixtures and seeded random text for the tokenizer's tests. */
+
+interface Expected {
+  corpus: string[];
+  /** What rustbpe learns from the corpus, by id. */
+  tokenLengths: number[];
+  tokenTexts: string[];
+  /** `chunks` are the real regex's; `ids` are tiktoken's and also Hugging Face's. */
+  cases: { text: string; chunks: string[]; ids: number[]; foreignIds: number[] }[];
+}
+
+/** A file written by tests/reference/tokenizer_fixtures.py. */
+export function readFixture(name: string): string {
+  return Deno.readTextFileSync(new URL(`../tests/fixtures/tokenizer/${name}`, import.meta.url));
+}
+
+export const expected: Expected = JSON.parse(readFixture("expected.json"));
+
+/** A source of whole numbers from 0 up to, but not including, `limit`. */
+export function seededRandom(seed: number): (limit: number) => number {
+  return (limit) => {
+    seed = (Math.imul(seed, 1664525) + 1013904223) >>> 0;
+    return Math.floor(seed / 2 ** 32 * limit);
+  };
+}
+
+const AWKWARD = [..."''sLlve\u017f中19    \t\r\n\n\x85\xa0\ufeff\u0301.!🦕\0"];
+
+/** Texts of the characters that the split pattern turns on, with any other now and then. */
+export function randomTexts(seed: number, count: number): string[] {
+  const random = seededRandom(seed);
+  const character = () =>
+    random(10) > 0
+      ? AWKWARD[random(AWKWARD.length)]
+      : String.fromCodePoint(random(0x110000)).toWellFormed();
+  return Array.from(
+    { length: count },
+    () => Array.from({ length: random(40) }, character).join(""),
+  );
+}

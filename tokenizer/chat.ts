@@ -1,0 +1,136 @@
+/** The chat template: conversations to token ids, and a model's reply back to parts. */
+
+import { TokenizerError } from "./errors.ts";
+import type { Tokenizer } from "./tokenizer.ts";
+
+/** A stretch of an assistant's message: its words, a call to the tool, or the tool's answer. */
+export interface Part {
+  type: "text" | "python" | "python_output";
+  text: string;
+}
+
+/** One turn. Only the assistant's may have parts other than text. */
+export interface Message {
+  role: "system" | "user" | "assistant";
+  content: string | Part[];
+}
+
+/** An optional system message, then the user and the assistant in turn, the user first. */
+export type Conversation = Message[];
+
+const PART_TYPES: Part["type"][] = ["text", "python", "python_output"];
+
+/**
+ * The ids of a conversation, and for each whether a model learns to produce it: the assistant's
+ * words, tool calls and end of turn, but not the tool's output. Nothing is truncated.
+ */
+export function renderConversation(
+  tokenizer: Tokenizer,
+  conversation: Conversation,
+): { ids: number[]; learned: boolean[] } {
+  checkConversation(conversation);
+  const { special } = tokenizer;
+  const ids: number[] = [];
+  const learned: boolean[] = [];
+  const add = (isLearned: boolean, ...items: (number | string)[]): void => {
+    for (const item of items) {
+      for (const id of typeof item === "string" ? tokenizer.encode(item) : [item]) {
+        ids.push(id);
+        learned.push(isLearned);
+      }
+    }
+  };
+
+  add(false, special.bos);
+  let preamble = "";
+  for (const message of conversation) {
+    if (message.role === "system") {
+      preamble = `${textOf(message)}\n\n`;
+    } else if (message.role === "user") {
+      add(false, special.user_start, preamble + textOf(message), special.user_end);
+      preamble = "";
+    } else {
+      add(false, special.assistant_start);
+      for (const { type, text } of partsOf(message)) {
+        if (type === "text") add(true, text);
+        else if (type === "python") add(true, special.python_start, text, special.python_end);
+        else add(false, special.output_start, text, special.output_end);
+      }
+      add(true, special.assistant_end);
+    }
+  }
+  return { ids, learned };
+}
+
+/** The ids that ask a model for its reply to a conversation that ends with a user's message. */
+export function renderPrompt(tokenizer: Tokenizer, conversation: Conversation): number[] {
+  const { ids } = renderConversation(tokenizer, conversation);
+  if (conversation.at(-1)?.role !== "user") {
+    throw new TokenizerError("A prompt must end with a user message. Add one, or drop the last.");
+  }
+  ids.push(tokenizer.special.assistant_start);
+  return ids;
+}
+
+/**
+ * The parts of what a model produced after `assistant_start`, in whatever order it did so.
+ * The reply ends at `assistant_end` or `bos`. A part left open ends where the next one starts,
+ * and special tokens that are out of place are dropped.
+ */
+export function parseReply(tokenizer: Tokenizer, ids: ArrayLike<number>): Part[] {
+  const { special } = tokenizer;
+  const specialIds = Object.values(special);
+  const parts: Part[] = [];
+  let open: { type: Part["type"]; ids: number[]; endId?: number } = { type: "text", ids: [] };
+  const startPart = (type: Part["type"], endId?: number): void => {
+    if (open.type !== "text" || open.ids.length > 0) {
+      parts.push({ type: open.type, text: tokenizer.decode(open.ids) });
+    }
+    open = { type, ids: [], endId };
+  };
+
+  for (const id of Array.from(ids)) {
+    if (id === special.assistant_end || id === special.bos) break;
+    if (id === special.python_start) startPart("python", special.python_end);
+    else if (id === special.output_start) startPart("python_output", special.output_end);
+    else if (id === open.endId) startPart("text");
+    else if (!specialIds.includes(id)) open.ids.push(id);
+  }
+  startPart("text");
+  return parts;
+}
+
+function partsOf({ content }: Message): Part[] {
+  return typeof content === "string" ? [{ type: "text", text: content }] : content;
+}
+
+function textOf(message: Message): string {
+  return partsOf(message).map((part) => part.text).join("");
+}
+
+/** Conversations come from files and requests, so their types are not taken on trust. */
+function checkConversation(conversation: Conversation): void {
+  const hasSystem = Array.isArray(conversation) && conversation[0]?.role === "system";
+  const firstUser = hasSystem ? 1 : 0;
+  if (!Array.isArray(conversation) || conversation.length <= firstUser) {
+    throw new TokenizerError("A conversation must be a list with at least one user message.");
+  }
+  for (const [index, message] of conversation.entries()) {
+    const role = index < firstUser ? "system" : (index - firstUser) % 2 ? "assistant" : "user";
+    if (message?.role !== role) {
+      throw new TokenizerError(
+        `Message ${index + 1} must have the role "${role}": after an optional system message, ` +
+          `the user and the assistant take turns.`,
+      );
+    }
+    const types = role === "assistant" ? PART_TYPES : ["text"];
+    const isValid = (part: Part) => types.includes(part?.type) && typeof part.text === "string";
+    const parts = partsOf(message);
+    if (!Array.isArray(parts) || !parts.every(isValid)) {
+      throw new TokenizerError(
+        `The content of message ${index + 1} must be a string, or a list of parts that each have ` +
+          `a "text" and a "type" (${types.join(", ")}).`,
+      );
+    }
+  }
+}

@@ -1,0 +1,35 @@
+/**
+ * Cuts a long text into pieces that tokenize alone as they do together. WebAssembly's memory never
+ * shrinks and ends at 4 GiB, so it is handed one piece at a time.
+ */
+
+import { TokenizerError } from "./errors.ts";
+
+/** In UTF-16 code units, as is the next. */
+const PIECE_LENGTH = 2 ** 16;
+const MAX_UNBROKEN_LENGTH = 2 ** 23;
+
+/**
+ * A chunk always ends in the middle of either pair, and the side before splits the same without
+ * the side after. JavaScript's `\s` lacks U+0085, which the split pattern's has.
+ */
+const SAFE_CUT = /[^\s\x85] |\n[^\s\x85]/;
+
+/** Pieces of `text`, in order, most of them a little over `pieceLength` long. */
+export function* pieces(text: string, pieceLength = PIECE_LENGTH): Generator<string> {
+  let start = 0;
+  while (text.length - start > pieceLength) {
+    const from = start + pieceLength;
+    const cut = text.slice(from, from + MAX_UNBROKEN_LENGTH).search(SAFE_CUT);
+    if (cut < 0 && text.length - from <= MAX_UNBROKEN_LENGTH) break;
+    if (cut < 0) {
+      throw new TokenizerError(
+        `A text has over ${MAX_UNBROKEN_LENGTH} characters with no break between words or lines, ` +
+          `around character ${from}. Break it up or leave it out.`,
+      );
+    }
+    yield text.slice(start, from + cut + 1);
+    start = from + cut + 1;
+  }
+  yield text.slice(start);
+}

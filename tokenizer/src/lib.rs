@@ -1,0 +1,61 @@
+//! Byte-level BPE: the parts that must be fast, as JavaScript sees them.
+//! File formats, special tokens, decoding and checks on input are in the TypeScript beside this.
+
+mod chunk_map;
+mod encode;
+mod merge;
+mod split;
+#[cfg(test)]
+mod testing;
+mod train;
+
+use wasm_bindgen::prelude::wasm_bindgen;
+
+/// Counts the chunks of a stream of texts, then learns merges from them.
+#[wasm_bindgen]
+#[derive(Default)]
+pub struct Trainer(train::ChunkCounts);
+
+#[wasm_bindgen]
+impl Trainer {
+    #[wasm_bindgen(constructor)]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Returns the summed bytes of the distinct chunks so far, which is what memory grows with.
+    pub fn add(&mut self, text: &str) -> usize {
+        self.0.add(text);
+        self.0.distinct_bytes()
+    }
+
+    /// Returns `left, right` for each merge. Ids below 256 are bytes; merge `i` makes `256 + i`.
+    pub fn learn(&mut self, max_merges: usize) -> Vec<u32> {
+        train::learn(std::mem::take(&mut self.0), max_merges).into_flattened()
+    }
+}
+
+/// Turns text into token ids.
+#[wasm_bindgen]
+pub struct Encoder(encode::Encoder);
+
+#[wasm_bindgen]
+impl Encoder {
+    /// `byte_ids` is the id of each byte; `merges` is `left, right, result` for each merge, in order.
+    #[wasm_bindgen(constructor)]
+    pub fn new(byte_ids: &[u32], merges: &[u32]) -> Self {
+        let byte_ids = byte_ids.try_into().expect("one id for each byte");
+        let merger = merge::Merger::new(byte_ids, merges.as_chunks().0);
+        Self(encode::Encoder::new(merger))
+    }
+
+    /// Makes a chunk of exactly these bytes encode as `id`, whatever the merges would give.
+    #[wasm_bindgen(js_name = addWholeChunk)]
+    pub fn add_whole_chunk(&mut self, chunk: &[u8], id: u32) {
+        self.0.add_whole_chunk(chunk, id);
+    }
+
+    pub fn encode(&mut self, text: &str) -> Vec<u32> {
+        self.0.encode(text)
+    }
+}

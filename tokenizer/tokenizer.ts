@@ -1,0 +1,153 @@
+/** The tokenizer: training and encoding through WebAssembly, and decoding. */
+
+import { TokenizerError } from "./errors.ts";
+import { readTokenizerJson, writeTokenizerJson } from "./hugging_face.ts";
+import { pieces } from "./pieces.ts";
+import { Encoder, Trainer } from "./pkg/bpe.js";
+import {
+  SPECIAL_TOKENS,
+  type SpecialToken,
+  spell,
+  type Vocabulary,
+  vocabularyFromPairs,
+} from "./vocabulary.ts";
+
+const MIN_VOCAB_SIZE = 256 + SPECIAL_TOKENS.length;
+const MAX_VOCAB_SIZE = 2 ** 20;
+/** Keeps training inside WebAssembly's 4 GiB, even on random text. */
+const MAX_DISTINCT_MEBIBYTES = 64;
+
+/** By default a decoder drops a leading U+FEFF. */
+const KEEP_BOM = { ignoreBOM: true };
+const utf8 = new TextDecoder("utf-8", KEEP_BOM);
+
+/** A byte-level BPE tokenizer. Get one from {@linkcode Tokenizer.train} or {@linkcode Tokenizer.parse}. */
+export class Tokenizer {
+  /** The number of ids, special tokens included. */
+  readonly vocabSize: number;
+  /** The id of each special token. */
+  readonly special: Readonly<Record<SpecialToken, number>>;
+  readonly #vocabulary: Vocabulary;
+  readonly #encoder: Encoder;
+  /** What each id decodes to: its bytes, or a special token's spelling. */
+  readonly #decoded: Uint8Array[];
+
+  private constructor(vocabulary: Vocabulary) {
+    this.vocabSize = vocabulary.tokens.length;
+    this.special = Object.freeze(vocabulary.special);
+    this.#vocabulary = vocabulary;
+    this.#encoder = createEncoder(vocabulary);
+    this.#decoded = [...vocabulary.tokens];
+    for (const token of SPECIAL_TOKENS) {
+      this.#decoded[this.special[token]] = new TextEncoder().encode(spell(token));
+    }
+  }
+
+  /**
+   * Learns a vocabulary in one pass over `texts`, whose order does not matter. `vocabSize` counts
+   * the nine special tokens, which come last. The result is smaller if the merges run out.
+   */
+  static async train(
+    texts: Iterable<string> | AsyncIterable<string>,
+    vocabSize: number,
+  ): Promise<Tokenizer> {
+    if (!Number.isInteger(vocabSize) || vocabSize < MIN_VOCAB_SIZE || vocabSize > MAX_VOCAB_SIZE) {
+      throw new TokenizerError(
+        `The vocabulary size must be a whole number from ${MIN_VOCAB_SIZE} (the bytes and the ` +
+          `special tokens) to ${MAX_VOCAB_SIZE}, not ${vocabSize}.`,
+      );
+    }
+    const trainer = new Trainer();
+    try {
+      let count = 0;
+      // A string is iterable too, but nobody means each character as a text.
+      for await (const text of typeof texts === "string" ? [texts] : texts) {
+        count++;
+        for (const piece of pieces(text)) {
+          if (trainer.add(piece) <= MAX_DISTINCT_MEBIBYTES * 2 ** 20) continue;
+          throw new TokenizerError(
+            `At text ${count}, the distinct words to train on pass the limit of ` +
+              `${MAX_DISTINCT_MEBIBYTES} MiB. Train the tokenizer on a sample of the data.`,
+          );
+        }
+      }
+      return new Tokenizer(vocabularyFromPairs(trainer.learn(vocabSize - MIN_VOCAB_SIZE)));
+    } finally {
+      trainer.free();
+    }
+  }
+
+  /**
+   * Reads a Hugging Face `tokenizer.json`, refusing one whose ids it would not reproduce.
+   * `source` names the file in errors.
+   */
+  static parse(json: string, source: string): Tokenizer {
+    return new Tokenizer(readTokenizerJson(json, source));
+  }
+
+  /** The text of a Hugging Face `tokenizer.json`. */
+  serialize(): string {
+    return writeTokenizerJson(this.#vocabulary);
+  }
+
+  /** The ids of `text`. Spellings of special tokens are plain text; a lone surrogate is U+FFFD. */
+  encode(text: string): Uint32Array {
+    const encoded: Uint32Array[] = [];
+    for (const piece of pieces(text)) encoded.push(this.#encoder.encode(piece));
+    return encoded.length === 1 ? encoded[0] : concatenate(encoded, Uint32Array);
+  }
+
+  /** The text of `ids`. Special tokens are spelled out; bytes that are not UTF-8 become U+FFFD. */
+  decode(ids: ArrayLike<number>): string {
+    return utf8.decode(concatenate(Array.from(ids, (id) => this.#bytesOf(id)), Uint8Array));
+  }
+
+  /**
+   * Decodes an id at a time: `push` returns the characters now complete, and `flush` ends the
+   * text. Joined, their results equal `decode` of the same ids.
+   */
+  decoder(): { push(id: number): string; flush(): string } {
+    const stream = new TextDecoder("utf-8", KEEP_BOM);
+    return {
+      push: (id) => stream.decode(this.#bytesOf(id), { stream: true }),
+      flush: () => stream.decode(),
+    };
+  }
+
+  /** How many bytes of text each id stands for; 0 for special tokens. */
+  byteLengths(): Uint32Array {
+    return Uint32Array.from(this.#vocabulary.tokens, (bytes) => bytes.length);
+  }
+
+  #bytesOf(id: number): Uint8Array {
+    const bytes = this.#decoded[id];
+    if (bytes !== undefined) return bytes;
+    throw new TokenizerError(
+      `There is no token ${id}: ids run from 0 to ${this.vocabSize - 1}. ` +
+        `Use the tokenizer that the model was trained with.`,
+    );
+  }
+}
+
+function createEncoder({ tokens, merges, ignoreMerges }: Vocabulary): Encoder {
+  const byteIds = new Uint32Array(256);
+  tokens.forEach((bytes, id) => {
+    if (bytes.length === 1) byteIds[bytes[0]] = id;
+  });
+  const encoder = new Encoder(byteIds, new Uint32Array(merges.flat()));
+  if (ignoreMerges) tokens.forEach((bytes, id) => encoder.addWholeChunk(bytes, id));
+  return encoder;
+}
+
+function concatenate<T extends Uint8Array | Uint32Array>(
+  arrays: T[],
+  Kind: new (length: number) => NoInfer<T>,
+): T {
+  const joined = new Kind(arrays.reduce((length, array) => length + array.length, 0));
+  let offset = 0;
+  for (const array of arrays) {
+    joined.set(array, offset);
+    offset += array.length;
+  }
+  return joined;
+}

@@ -1,0 +1,60 @@
+/** What a tokenizer knows, apart from how it is stored or run. */
+
+/** The special tokens, in the order that training numbers them. */
+export const SPECIAL_TOKENS = [
+  "bos",
+  "user_start",
+  "user_end",
+  "assistant_start",
+  "assistant_end",
+  "python_start",
+  "python_end",
+  "output_start",
+  "output_end",
+] as const;
+
+/** A token that marks structure. No text encodes to one. */
+export type SpecialToken = typeof SPECIAL_TOKENS[number];
+
+/** Two neighbouring tokens and the token they become. */
+export type Merge = readonly [left: number, right: number, result: number];
+
+export interface Vocabulary {
+  /** Each token's bytes, by id. A special token has none. */
+  tokens: Uint8Array[];
+  /** In the order they apply. */
+  merges: Merge[];
+  special: Record<SpecialToken, number>;
+  /** Whether a chunk that is itself a token skips the merges. Only imported files need it. */
+  ignoreMerges: boolean;
+}
+
+/** How a special token is written in files and in decoded text. */
+export function spell(token: SpecialToken): string {
+  return `<|${token}|>`;
+}
+
+/** A record with the id of every special token. */
+export function mapSpecials(
+  idOf: (token: SpecialToken, index: number) => number,
+): Record<SpecialToken, number> {
+  const entries = SPECIAL_TOKENS.map((token, index) => [token, idOf(token, index)]);
+  return Object.fromEntries(entries);
+}
+
+/** The 256 bytes, then a token for each `left, right` in `pairs`, then the special tokens. */
+export function vocabularyFromPairs(pairs: Uint32Array): Vocabulary {
+  const tokens = Array.from({ length: 256 }, (_, byte) => Uint8Array.of(byte));
+  const merges: Merge[] = [];
+  for (let i = 0; i < pairs.length; i += 2) {
+    const [left, right] = [tokens[pairs[i]], tokens[pairs[i + 1]]];
+    const joined = new Uint8Array(left.length + right.length);
+    joined.set(left);
+    joined.set(right, left.length);
+    merges.push([pairs[i], pairs[i + 1], tokens.length]);
+    tokens.push(joined);
+  }
+  const special = mapSpecials((_, index) => tokens.length + index);
+  tokens.push(...SPECIAL_TOKENS.map(() => new Uint8Array()));
+  return { tokens, merges, special, ignoreMerges: false };
+}
