@@ -1,0 +1,119 @@
+/** The WebGPU back end. `lower.ts` turns kernels into dispatches, and `executable.ts` runs them. */
+import { InputError } from "../../errors.ts";
+import type { Backend, Executable } from "../backend.ts";
+import type { Buffer, Kernel } from "../kernel.ts";
+import { findAdapter, type FoundAdapter, noAdapterMessage } from "./adapter.ts";
+import { Device, DeviceBuffer } from "./device.ts";
+import { WebGpuExecutable } from "./executable.ts";
+import { lower, type PickVariant } from "./lower.ts";
+import { candidatesFor, type MatmulVariant } from "./matmul.ts";
+import { type Limits, Plan, type Style } from "./plan.ts";
+
+export { findAdapter, type FoundAdapter, noAdapterMessage };
+
+export interface WebGpuOptions {
+  /** From `findAdapter`, and not used before. By default, the fastest. */
+  readonly adapter?: FoundAdapter;
+  /** Limits to keep to where they are below the adapter's. */
+  readonly limits?: Partial<Limits>;
+  /** The kernels to use. By default, those that suit the adapter. */
+  readonly style?: Style;
+  /** One variant for every tiled matmul, in place of the fastest. */
+  readonly matmul?: MatmulVariant;
+  /** Where the fastest variants are remembered; `null` for nowhere. By default, the user's cache. */
+  readonly tuningFile?: string | null;
+}
+
+const CHUNK_BYTES: Record<Style, number> = { gpu: 2 ** 27, software: 2 ** 24 };
+/** Shaders count floats and bytes in 32-bit integers. */
+const MAX_BINDING_BYTES = 2 ** 31 - 256;
+
+/** Throws an `InputError` that says what to install if there is no adapter. */
+export async function openWebGpuBackend(options: WebGpuOptions = {}): Promise<Backend> {
+  const found = options.adapter ?? await findAdapter();
+  if (!found) throw new InputError(noAdapterMessage());
+  const { adapter } = found;
+  const granted = (name: keyof Limits) =>
+    Math.min(adapter.limits[name]!, options.limits?.[name] ?? Infinity);
+  const limits: Limits = {
+    maxBufferSize: granted("maxBufferSize"),
+    maxStorageBufferBindingSize: Math.min(
+      granted("maxStorageBufferBindingSize"),
+      MAX_BINDING_BYTES,
+    ),
+    maxComputeWorkgroupsPerDimension: granted("maxComputeWorkgroupsPerDimension"),
+  };
+  // Every other limit stays at its default, so that what runs on one device runs on all.
+  const gpu = await adapter.requestDevice({
+    requiredLimits: { ...limits },
+    requiredFeatures: adapter.features.has("timestamp-query") ? ["timestamp-query"] : [],
+  }).catch((error: Error) => {
+    throw new InputError(
+      `The WebGPU adapter "${found.name}" did not start: ${error.message}. ` +
+        "Update its driver, or use --backend cpu.",
+    );
+  });
+  const device = new Device(gpu, limits);
+  const style = options.style ?? (found.software ? "software" : "gpu");
+  const { matmul } = options;
+  return new WebGpuBackend(
+    found.name,
+    device,
+    style,
+    (kernel) => matmul ?? candidatesFor(kernel, style)[0],
+  );
+}
+
+class WebGpuBackend implements Backend {
+  readonly name = "webgpu";
+  readonly chunkBytes: number;
+
+  constructor(
+    readonly description: string,
+    private readonly device: Device,
+    private readonly style: Style,
+    private readonly pick: PickVariant,
+  ) {
+    this.chunkBytes = Math.min(CHUNK_BYTES[style], 4 * new Plan(style, device.limits).maxSpan);
+  }
+
+  allocate(length: number): Buffer {
+    return this.device.allocate(length);
+  }
+
+  release(buffer: Buffer): void {
+    memoryOf(buffer).destroy();
+  }
+
+  write(buffer: Buffer, data: Float32Array): void {
+    if (data.length > buffer.length) {
+      throw new RangeError(`cannot write ${data.length} floats to a buffer of ${buffer.length}`);
+    }
+    this.device.write(memoryOf(buffer), data);
+  }
+
+  async read(buffer: Buffer): Promise<Float32Array> {
+    return new Float32Array(await this.device.read(memoryOf(buffer), 4 * buffer.length));
+  }
+
+  async prepare(kernels: readonly Kernel[]): Promise<Executable> {
+    const plan = new Plan(this.style, this.device.limits);
+    await lower(kernels, plan, this.pick);
+    const executable = new WebGpuExecutable(this.device, plan);
+    await this.device.check();
+    return executable;
+  }
+
+  finish(): Promise<void> {
+    return this.device.finish();
+  }
+
+  close(): void {
+    this.device.close();
+  }
+}
+
+function memoryOf(buffer: Buffer): GPUBuffer {
+  if (buffer instanceof DeviceBuffer) return buffer.gpu;
+  throw new Error("this buffer was not allocated by the WebGPU back end");
+}

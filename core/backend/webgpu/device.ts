@@ -1,0 +1,174 @@
+/**
+ * A `GPUDevice` whose failures cannot go unseen, with its memory and its compiled shaders.
+ *
+ * WebGPU never throws for a bad call: it skips the work and reports later. Every call here is
+ * therefore watched, and the first failure is thrown by whatever next hands out a result.
+ */
+import { InputError } from "../../errors.ts";
+import type { Buffer } from "../kernel.ts";
+import type { Dispatch, Limits } from "./plan.ts";
+import { isTexture, sourceOf } from "./shader.ts";
+import { formatBytes } from "./split.ts";
+
+const LOWER_MEMORY = "Lower --device-batch-size, --max-seq-len or the model's size";
+/** Read-back buffers up to this size are kept for the next read. */
+const MAX_POOLED_BYTES = 2 ** 20;
+
+export class DeviceBuffer implements Buffer {
+  constructor(readonly length: number, readonly gpu: GPUBuffer) {}
+}
+
+export interface Pipeline {
+  readonly pipeline: GPUComputePipeline;
+  readonly layout: GPUBindGroupLayout;
+}
+
+export class Device {
+  #failure?: Error;
+  readonly #reports = new Set<Promise<void>>();
+  readonly #pipelines = new Map<string, Pipeline>();
+  readonly #idleReadBuffers: GPUBuffer[] = [];
+
+  constructor(readonly gpu: GPUDevice, readonly limits: Limits) {
+    gpu.lost.then(({ message }) => {
+      this.#failure ??= new Error(
+        `The WebGPU device was lost${message ? ` (${message})` : ""}. Its driver may have been ` +
+          "reset or have run out of memory. Run the command again, or use --backend cpu.",
+      );
+    });
+  }
+
+  /** Makes WebGPU calls, and notes any error that they cause. */
+  watch<T>(calls: () => T): T {
+    if (this.#failure) throw this.#failure;
+    // The innermost comes first: a failed allocation makes the calls after it invalid.
+    const filters: GPUErrorFilter[] = ["out-of-memory", "internal", "validation"];
+    for (const filter of filters.toReversed()) this.gpu.pushErrorScope(filter);
+    try {
+      return calls();
+    } finally {
+      for (const filter of filters) this.#await(filter, this.gpu.popErrorScope());
+    }
+  }
+
+  #await(filter: GPUErrorFilter, outcome: Promise<GPUError | null>): void {
+    const report = outcome.catch((error: Error) => error).then((error) => {
+      this.#reports.delete(report);
+      if (!error) return;
+      this.#failure ??= filter === "out-of-memory" && !(error instanceof Error)
+        ? new InputError(`The GPU is out of memory. ${LOWER_MEMORY}.`)
+        : new Error(`WebGPU failed: ${error.message}`);
+    });
+    this.#reports.add(report);
+  }
+
+  /** Throws if any call so far has failed. It does not wait for the device's work. */
+  async check(): Promise<void> {
+    await Promise.all(this.#reports);
+    if (this.#failure) throw this.#failure;
+  }
+
+  allocate(length: number): DeviceBuffer {
+    // Whole quads, so that the last floats can be bound as one.
+    const size = 16 * Math.max(1, Math.ceil(length / 4));
+    if (size > this.limits.maxBufferSize) {
+      throw new InputError(
+        `An array of ${formatBytes(size)} is needed, but this WebGPU adapter's largest is ` +
+          `${formatBytes(this.limits.maxBufferSize)}. ${LOWER_MEMORY}.`,
+      );
+    }
+    const usage = GPUBufferUsage.STORAGE | GPUBufferUsage.COPY_SRC | GPUBufferUsage.COPY_DST;
+    return new DeviceBuffer(length, this.watch(() => this.gpu.createBuffer({ size, usage })));
+  }
+
+  write(buffer: GPUBuffer, data: ArrayBufferView): void {
+    this.watch(() => {
+      this.gpu.queue.writeBuffer(
+        buffer,
+        0,
+        data.buffer as ArrayBuffer,
+        data.byteOffset,
+        data.byteLength,
+      );
+      // The queue holds a copy of the data until the next submission.
+      if (data.byteLength > MAX_POOLED_BYTES) this.gpu.queue.submit([]);
+    });
+  }
+
+  submit(record: (encoder: GPUCommandEncoder) => void): void {
+    this.watch(() => {
+      const encoder = this.gpu.createCommandEncoder();
+      record(encoder);
+      this.gpu.queue.submit([encoder.finish()]);
+    });
+  }
+
+  /** The copy is queued at once, to a buffer of its own, so that reads wait side by side. */
+  async read(buffer: GPUBuffer, bytes: number): Promise<ArrayBuffer> {
+    const copy = this.#takeReadBuffer(bytes);
+    this.submit((encoder) => encoder.copyBufferToBuffer(buffer, 0, copy, 0, bytes));
+    await this.#settle(copy.mapAsync(GPUMapMode.READ));
+    const data = copy.getMappedRange().slice(0, bytes);
+    copy.unmap();
+    if (copy.size <= MAX_POOLED_BYTES) this.#idleReadBuffers.push(copy);
+    else copy.destroy();
+    return data;
+  }
+
+  #takeReadBuffer(bytes: number): GPUBuffer {
+    const size = bytes > MAX_POOLED_BYTES ? bytes : 2 ** Math.ceil(Math.log2(Math.max(bytes, 256)));
+    const idle = this.#idleReadBuffers.findIndex((buffer) => buffer.size === size);
+    if (idle >= 0) return this.#idleReadBuffers.splice(idle, 1)[0];
+    const usage = GPUBufferUsage.MAP_READ | GPUBufferUsage.COPY_DST;
+    return this.watch(() => this.gpu.createBuffer({ size, usage }));
+  }
+
+  async finish(): Promise<void> {
+    this.watch(() => this.gpu.queue.submit([]));
+    await this.#settle(this.gpu.queue.onSubmittedWorkDone());
+  }
+
+  /** If the wait fails, an earlier failure is the cause, and says more. */
+  async #settle(wait: Promise<unknown>): Promise<void> {
+    try {
+      await wait;
+    } finally {
+      await this.check();
+    }
+  }
+
+  pipelineFor(dispatch: Dispatch): Pipeline {
+    const code = sourceOf(dispatch);
+    if (!this.#pipelines.has(code)) {
+      this.#pipelines.set(code, this.watch(() => this.#compile(code, dispatch)));
+    }
+    return this.#pipelines.get(code)!;
+  }
+
+  /** The layout is explicit, since an automatic one drops the bindings that a shader ignores. */
+  #compile(code: string, dispatch: Dispatch): Pipeline {
+    type Entry = Omit<GPUBindGroupLayoutEntry, "binding" | "visibility">;
+    const entries = Object.values(dispatch.bindings).map((binding): Entry => {
+      if (!isTexture(binding)) {
+        return { buffer: { type: binding.writable ? "storage" : "read-only-storage" } };
+      }
+      return binding.writable
+        ? { storageTexture: { access: "write-only", format: "rgba32float" } }
+        : { texture: { sampleType: "unfilterable-float" } };
+    });
+    const layout = this.gpu.createBindGroupLayout({
+      entries: [{ buffer: { type: "uniform" } } satisfies Entry, ...entries]
+        .map((entry, binding) => ({ ...entry, binding, visibility: GPUShaderStage.COMPUTE })),
+    });
+    const pipeline = this.gpu.createComputePipeline({
+      layout: this.gpu.createPipelineLayout({ bindGroupLayouts: [layout] }),
+      compute: { module: this.gpu.createShaderModule({ code }), entryPoint: "main" },
+    });
+    return { pipeline, layout };
+  }
+
+  close(): void {
+    this.#failure ??= new Error("The WebGPU back end is closed.");
+    this.gpu.destroy();
+  }
+}

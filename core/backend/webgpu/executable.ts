@@ -1,0 +1,222 @@
+/** Binds a plan to a device once, and replays it in short submissions. */
+import type { Executable } from "../backend.ts";
+import type { Buffer } from "../kernel.ts";
+import { type Device, DeviceBuffer } from "./device.ts";
+import {
+  type Binding,
+  BINDING_ALIGNMENT,
+  ceilDivide,
+  type Dispatch,
+  type Plan,
+  type Style,
+  TEXTURE_WIDTH,
+} from "./plan.ts";
+import { integerFields } from "./shader.ts";
+import { extentOf } from "./views.ts";
+
+/** The work of one submission: tenths of a second on a weak GPU. Drivers kill at about 2 s. */
+export const SUBMISSION_WORK: Record<Style, number> = { gpu: 2e10, software: 2e9 };
+
+/** Two timestamps each, in a query set of at most 4,096. */
+const MAX_TIMED_PASSES = 2048;
+
+/** Some of a dispatch's workgroups: few enough for the device's grid, and for one submission. */
+interface Piece {
+  readonly kernel: number;
+  readonly dispatch: Dispatch;
+  readonly firstGroup: number;
+  readonly groups: number;
+  readonly work: number;
+}
+
+interface Command extends Piece {
+  readonly pipeline: GPUComputePipeline;
+  readonly bindGroup: GPUBindGroup;
+}
+
+export class WebGpuExecutable implements Executable {
+  readonly #owned: (GPUBuffer | GPUTexture)[] = [];
+  readonly #scratches = new Map<Buffer, GPUBuffer | GPUTextureView>();
+  readonly #submissions: Command[][];
+  readonly #kernels: Command[][][];
+
+  constructor(private readonly device: Device, plan: Plan) {
+    for (const scratch of plan.scratches) {
+      const { kind, length } = scratch;
+      const memory = kind === "buffer" ? device.allocate(length).gpu : this.#createTexture(length);
+      this.#owned.push(memory);
+      this.#scratches.set(
+        scratch,
+        "createView" in memory ? device.watch(() => memory.createView()) : memory,
+      );
+    }
+    const budget = SUBMISSION_WORK[plan.style];
+    const commands = this.#bind([...piecesOf(plan, budget)]);
+    this.#submissions = inSubmissions(commands, budget);
+    const byKernel = Map.groupBy(commands, ({ kernel }) => kernel);
+    this.#kernels = plan.kernels.map((_, i) => inSubmissions(byKernel.get(i) ?? [], budget));
+  }
+
+  run(): void {
+    for (const commands of this.#submissions) this.#submit(commands);
+  }
+
+  async profile(): Promise<number[]> {
+    const passes = this.#kernels.flat(), times: number[] = [];
+    if (this.device.gpu.features.has("timestamp-query")) {
+      // All are queued before any is awaited, so that later calls cannot come between them.
+      const batches: Promise<number[]>[] = [];
+      for (let i = 0; i < passes.length; i += MAX_TIMED_PASSES) {
+        batches.push(this.#timeOnDevice(passes.slice(i, i + MAX_TIMED_PASSES)));
+      }
+      times.push(...(await Promise.all(batches)).flat());
+    } else {
+      await this.device.finish();
+      for (const commands of passes) times.push(await this.#timeOnHost(commands));
+    }
+    return this.#kernels.map(({ length }) => times.splice(0, length).reduce((a, b) => a + b, 0));
+  }
+
+  release(): void {
+    for (const memory of this.#owned.splice(0)) memory.destroy();
+  }
+
+  #submit(commands: readonly Command[], timestampWrites?: GPUComputePassTimestampWrites): void {
+    this.device.submit((encoder) => {
+      const pass = encoder.beginComputePass({ timestampWrites });
+      for (const { pipeline, bindGroup, groups } of commands) {
+        pass.setPipeline(pipeline);
+        pass.setBindGroup(0, bindGroup);
+        pass.dispatchWorkgroups(groups);
+      }
+      pass.end();
+    });
+  }
+
+  async #timeOnDevice(passes: readonly Command[][]): Promise<number[]> {
+    const { device } = this, count = 2 * passes.length;
+    const usage = GPUBufferUsage.QUERY_RESOLVE | GPUBufferUsage.COPY_SRC;
+    const querySet = device.watch(() => device.gpu.createQuerySet({ type: "timestamp", count }));
+    const resolved = device.watch(() => device.gpu.createBuffer({ size: 8 * count, usage }));
+    try {
+      passes.forEach((commands, i) =>
+        this.#submit(commands, {
+          querySet,
+          beginningOfPassWriteIndex: 2 * i,
+          endOfPassWriteIndex: 2 * i + 1,
+        })
+      );
+      device.submit((encoder) => encoder.resolveQuerySet(querySet, 0, count, resolved, 0));
+      const stamps = new BigUint64Array(await device.read(resolved, 8 * count));
+      return passes.map((_, i) => Math.max(0, Number(stamps[2 * i + 1] - stamps[2 * i]) / 1e6));
+    } finally {
+      resolved.destroy();
+      querySet.destroy();
+    }
+  }
+
+  async #timeOnHost(commands: readonly Command[]): Promise<number> {
+    const start = performance.now();
+    this.#submit(commands);
+    await this.device.finish();
+    return performance.now() - start;
+  }
+
+  #createTexture(length: number): GPUTexture {
+    return this.device.watch(() =>
+      this.device.gpu.createTexture({
+        size: [TEXTURE_WIDTH, ceilDivide(length, 4 * TEXTURE_WIDTH)],
+        format: "rgba32float",
+        usage: GPUTextureUsage.STORAGE_BINDING | GPUTextureUsage.TEXTURE_BINDING,
+      })
+    );
+  }
+
+  /** Puts every piece's uniforms in one buffer, and makes its bind group. */
+  #bind(pieces: readonly Piece[]): Command[] {
+    const { device } = this;
+    const lengths = pieces.map(({ dispatch }) => {
+      const fields = integerFields(dispatch).length + Object.keys(dispatch.floats ?? {}).length;
+      return BINDING_ALIGNMENT * ceilDivide(fields, BINDING_ALIGNMENT);
+    });
+    const integers = new Int32Array(lengths.reduce((a, b) => a + b, BINDING_ALIGNMENT));
+    const floats = new Float32Array(integers.buffer);
+    const usage = GPUBufferUsage.UNIFORM | GPUBufferUsage.COPY_DST;
+    const uniforms = device.watch(() =>
+      device.gpu.createBuffer({ size: integers.byteLength, usage })
+    );
+    this.#owned.push(uniforms);
+
+    let at = 0;
+    const commands = pieces.map((piece, i) => {
+      const { dispatch, firstGroup } = piece;
+      const windows = Object.values(dispatch.bindings).map((binding) => this.#windowOf(binding));
+      const values = [
+        firstGroup,
+        ...windows.map(({ offset }) => offset),
+        ...Object.values(dispatch.integers),
+      ];
+      integers.set(values, at);
+      floats.set(Object.values(dispatch.floats ?? {}), at + values.length);
+      const entries = [
+        { buffer: uniforms, offset: 4 * at, size: 4 * lengths[i] },
+        ...windows.map(({ resource }) => resource),
+      ].map((resource, binding) => ({ binding, resource }));
+      at += lengths[i];
+      const { pipeline, layout } = device.pipelineFor(dispatch);
+      const bindGroup = device.watch(() => device.gpu.createBindGroup({ layout, entries }));
+      return { ...piece, pipeline, bindGroup };
+    });
+    device.write(uniforms, integers);
+    return commands;
+  }
+
+  /** The part of its buffer that a view needs, and where the view starts in that part. */
+  #windowOf({ view }: Binding): { resource: GPUBindingResource; offset: number } {
+    const memory = view.buffer instanceof DeviceBuffer
+      ? view.buffer.gpu
+      : this.#scratches.get(view.buffer);
+    if (!memory) throw new Error("a kernel uses a buffer that this back end did not allocate");
+    if (!("mapAsync" in memory)) return { resource: memory, offset: 0 };
+    const [low, high] = extentOf(view);
+    if (low < 0 || high > view.buffer.length) {
+      throw new Error(`a view spans [${low}, ${high}) of a buffer of ${view.buffer.length} floats`);
+    }
+    const start = low - low % BINDING_ALIGNMENT;
+    const resource = { buffer: memory, offset: 4 * start, size: 16 * ceilDivide(high - start, 4) };
+    return { resource, offset: view.offset - start };
+  }
+}
+
+function* piecesOf(plan: Plan, budget: number): Generator<Piece> {
+  for (const [kernel, dispatches] of plan.kernels.entries()) {
+    for (const dispatch of dispatches) {
+      const even = ceilDivide(dispatch.groups, Math.max(1, ceilDivide(dispatch.work, budget)));
+      const step = Math.min(even, plan.limits.maxComputeWorkgroupsPerDimension);
+      for (let firstGroup = 0; firstGroup < dispatch.groups; firstGroup += step) {
+        const groups = Math.min(step, dispatch.groups - firstGroup);
+        yield {
+          kernel,
+          dispatch,
+          firstGroup,
+          groups,
+          work: dispatch.work * groups / dispatch.groups,
+        };
+      }
+    }
+  }
+}
+
+function inSubmissions(commands: readonly Command[], budget: number): Command[][] {
+  const submissions: Command[][] = [];
+  let work = Infinity;
+  for (const command of commands) {
+    if (work + command.work > budget) {
+      submissions.push([]);
+      work = 0;
+    }
+    submissions.at(-1)!.push(command);
+    work += command.work;
+  }
+  return submissions;
+}

@@ -1,0 +1,106 @@
+/**
+ * Completes a dispatch's WGSL. Before its code come:
+ *
+ * - its constants, and the uniform `p` with its integers and floats;
+ * - `thread`, the index within the workgroup;
+ * - for a binding `x`: `load_x(at)`, `load4_x(at, count)`, `store_x(at, value)` and
+ *   `store4_x(at, count, value)`. `at` counts floats from the view's first element. Of the four
+ *   floats, only the first `count` are touched (none if it is below 1); the others load as 0.
+ *
+ * A loop `for (var i = 0; i < CONSTANT; i++) { // unroll` is written out. Compilers keep an array in
+ * registers only if its indices are constant, and the guards that they add to loops hide that.
+ */
+import { type Binding, type Dispatch, Scratch, TEXTURE_WIDTH } from "./plan.ts";
+
+/** The integer fields of `p`, in order, before the floats. */
+export function integerFields({ integers, bindings }: Dispatch): string[] {
+  const offsets = Object.keys(bindings).map((name) => `offset_${name}`);
+  return ["firstGroup", ...offsets, ...Object.keys(integers)];
+}
+
+export function isTexture({ view }: Binding): boolean {
+  return view.buffer instanceof Scratch && view.buffer.kind === "texture";
+}
+
+export function sourceOf(dispatch: Dispatch): string {
+  const { code, constants, floats = {}, bindings } = dispatch;
+  const fields = [
+    ...integerFields(dispatch).map((name) => `${name}: i32`),
+    ...Object.keys(floats).map((name) => `${name}: f32`),
+  ];
+  return [
+    ...Object.entries(constants).map(([name, value]) => `const ${name} = ${value};`),
+    `struct Parameters { ${fields.join(", ")} }`,
+    "@group(0) @binding(0) var<uniform> p: Parameters;",
+    ...Object.entries(bindings).map(([name, binding], i) => {
+      const declare = isTexture(binding) ? texture : binding.quads ? quadArray : floatArray;
+      return `@group(0) @binding(${i + 1}) ${declare(name, binding.writable ?? false)}`;
+    }),
+    ENTRY_POINT,
+    ...code.map((part) => unroll(part, constants)),
+  ].join("\n");
+}
+
+const ENTRY_POINT = `
+var<private> thread: i32;
+
+@compute @workgroup_size(THREADS)
+fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) index: u32) {
+  thread = i32(index);
+  run(p.firstGroup + i32(group.x));
+}
+`;
+
+function floatArray(name: string, writable: boolean): string {
+  const four = (at: (i: number) => string) => [0, 1, 2, 3].map(at);
+  const loads = `var<storage, ${writable ? "read_write" : "read"}> array_${name}: array<f32>;
+fn load_${name}(at: i32) -> f32 { return array_${name}[p.offset_${name} + at]; }
+fn load4_${name}(at: i32, count: i32) -> vec4f {
+  let value = vec4f(${four((i) => `load_${name}(at + ${i})`).join(", ")});
+  return select(vec4f(), value, vec4i(0, 1, 2, 3) < vec4i(count));
+}`;
+  return !writable ? loads : `${loads}
+fn store_${name}(at: i32, value: f32) { array_${name}[p.offset_${name} + at] = value; }
+fn store4_${name}(at: i32, count: i32, value: vec4f) {
+  ${four((i) => `if (count > ${i}) { store_${name}(at + ${i}, value[${i}]); }`).join("\n  ")}
+}`;
+}
+
+function quadArray(name: string, writable: boolean): string {
+  const quad = `array_${name}[(p.offset_${name} + at) >> 2]`;
+  const loads = `var<storage, ${writable ? "read_write" : "read"}> array_${name}: array<vec4f>;
+fn load4_${name}(at: i32, count: i32) -> vec4f { return select(vec4f(), ${quad}, count > 0); }`;
+  return !writable ? loads : `${loads}
+fn store4_${name}(at: i32, count: i32, value: vec4f) { if (count > 0) { ${quad} = value; } }`;
+}
+
+function texture(name: string, writable: boolean): string {
+  const texel = `vec2i((at >> 2) & ${TEXTURE_WIDTH - 1}, at >> ${Math.log2(4 * TEXTURE_WIDTH)})`;
+  return writable
+    ? `var texture_${name}: texture_storage_2d<rgba32float, write>;
+fn store4_${name}(at: i32, count: i32, value: vec4f) {
+  if (count > 0) { textureStore(texture_${name}, ${texel}, value); }
+}`
+    : `var texture_${name}: texture_2d<f32>;
+fn load4_${name}(at: i32, count: i32) -> vec4f {
+  return select(vec4f(), textureLoad(texture_${name}, ${texel}, 0), count > 0);
+}`;
+}
+
+/** The loop's body runs to the first closing brace that is indented as the `for` is. */
+const UNROLLED_LOOP =
+  /^( *)for \(var (\w+) = 0; \2 < (\w+); \2\+\+\) \{ \/\/ unroll\r?\n(.*?)^\1\}/gms;
+
+function unroll(code: string, constants: Dispatch["constants"]): string {
+  return code.replace(
+    UNROLLED_LOOP,
+    (_loop, indent: string, index: string, bound: string, body: string) => {
+      const length = Number(constants[bound] ?? bound);
+      if (!Number.isInteger(length)) throw new Error(`cannot unroll a loop to ${bound}`);
+      const inner = unroll(body, constants);
+      const turn = (i: number) =>
+        `${indent}{\n${indent}  const ${index} = ${i};\n${inner}${indent}}`;
+      return Array.from({ length }, (_, i) => turn(i)).join("\n");
+    },
+  );
+}

@@ -1,0 +1,62 @@
+// Attention for decoding, where queries are too few to fill a tile: a workgroup takes one row.
+// For each THREADS keys, every thread scores one. Then the threads form TEAMS that share out the
+// values, a quad of the row for each thread. The teams' running softmaxes are joined at the end.
+
+const QUADS = (SIZE + 3) / 4;
+const TEAMS = THREADS / QUADS;
+
+var<workgroup> q: array<vec4f, QUADS>;
+var<workgroup> scores: array<f32, THREADS>;
+var<workgroup> outs: array<vec4f, THREADS>;
+var<workgroup> bestsAndMasses: array<vec2f, THREADS>;
+
+fn run(row: i32) {
+  let batch = row / p.heads / p.queries;
+  let range = rangeOf(batch, row / p.heads % p.queries);
+  let kvHead = row % p.heads / (p.heads / p.kvHeads);
+  let team = thread / QUADS;
+  let column = thread % QUADS * 4;
+  if (team == 0) { q[thread] = load4_q(row * SIZE + column, SIZE - column); }
+
+  var best = MASKED;
+  var mass = 0.0;
+  var out = vec4f();
+  var first = range.x;
+  for (; first < range.y; first += THREADS) {
+    let count = min(THREADS, range.y - first);
+    workgroupBarrier();
+    if (thread < count) {
+      let at = keyRow(batch, first + thread, kvHead) * SIZE;
+      var products = vec4f();
+      for (var d = 0; d < QUADS; d++) {
+        products += q[d] * load4_k(at + 4 * d, SIZE - 4 * d);
+      }
+      scores[thread] = p.scale * sumOf(products);
+    }
+    workgroupBarrier();
+    for (var t = team; t < count && team < TEAMS; t += TEAMS) {
+      let score = scores[t];
+      let fade = exp(best - max(best, score));
+      best = max(best, score);
+      let weight = exp(score - best);
+      mass = mass * fade + weight;
+      out = out * fade + weight * load4_v(keyRow(batch, first + t, kvHead) * SIZE + column, SIZE - column);
+    }
+  }
+
+  outs[thread] = out;
+  bestsAndMasses[thread] = vec2f(best, mass);
+  workgroupBarrier();
+  if (team > 0) { return; }
+  for (var other = thread + QUADS; other < TEAMS * QUADS; other += QUADS) {
+    let theirs = bestsAndMasses[other];
+    let fades = exp(vec2f(best, theirs.x) - max(best, theirs.x));
+    best = max(best, theirs.x);
+    mass = mass * fades.x + theirs.y * fades.y;
+    out = out * fades.x + outs[other] * fades.y;
+  }
+  // llvmpipe ends very long loops early: NaN is better than a plausible wrong answer.
+  mass = select(mass, p.notANumber, first < range.y);
+  store4_out(row * SIZE + column, SIZE - column, out / mass);
+  if (thread == 0) { store_logSumExp(row, best + log(mass)); }
+}

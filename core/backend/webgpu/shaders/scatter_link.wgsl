@@ -1,0 +1,19 @@
+// Chains together the places where the same index comes, for `scatter_add.wgsl`.
+// links[i] is [1 if no earlier place has this index, the next place that has it or `p.count`].
+
+fn run(group: i32) {
+  let i = group * THREADS + thread;
+  if (i >= p.count) { return; }
+  let index = load_indices(i);
+  var first = true;
+  var next = p.count;
+  for (var j = 0; j < next; j += 4) {
+    let same = load4_others(j, p.count - j) == vec4f(index);
+    for (var s = 0; s < 4; s++) { // unroll
+      first = first && !(same[s] && j + s < i);
+      next = select(next, min(next, j + s), same[s] && j + s > i);
+    }
+  }
+  store_links(2 * i, f32(first));
+  store_links(2 * i + 1, f32(next));
+}

@@ -1,0 +1,114 @@
+/** Cuts a kernel whose views are too large for one binding into kernels on windows of them. */
+import { InputError } from "../../errors.ts";
+import type { Kernel, MatmulKernel, ReduceKernel, View } from "../kernel.ts";
+import { IDENTITY } from "./elementwise.ts";
+import type { Plan } from "./plan.ts";
+import { slice, spanOf } from "./views.ts";
+
+/** Kernels that do what `kernel` does when run in order. `gather` and `scatter` cut themselves. */
+export function splitToFit(kernel: Kernel, plan: Plan): Kernel[] {
+  if (kernel.kind === "gather" || kernel.kind === "scatter") return [kernel];
+  const views: View[] = [...kernel.reads, ...kernel.writes];
+  const large = views.findIndex((view) => spanOf(view) > plan.maxSpan);
+  if (large < 0) return [kernel];
+  return halve(kernel, views[large], large, plan).flatMap((half) => splitToFit(half, plan));
+}
+
+/** Cuts across the axis that makes `view`, the kernel's `position`th, so large. */
+function halve(kernel: Kernel, view: View, position: number, plan: Plan): Kernel[] {
+  const reaches = view.shape.map((size, axis) => (size - 1) * Math.abs(view.strides[axis]));
+  const axis = reaches.indexOf(Math.max(...reaches));
+  const parts = halves(view.shape[axis]);
+  switch (kernel.kind) {
+    case "map":
+    case "reduce":
+      if (kernel.kind === "reduce" && axis === kernel.shape.length - 1) {
+        return halveTerms(kernel, plan);
+      }
+      return parts.map(([start, end]) => ({
+        ...withViews(kernel, (each) => slice(each, axis, start, end)),
+        shape: kernel.shape.with(axis, end - start),
+      }));
+    case "matmul":
+      return halveMatmul(kernel, MATMUL_AXES[position][axis]);
+    default: {
+      // The first axis is the batch, or the rows. A cache that the batch shares cannot be cut.
+      if (view.shape[0] === 1) {
+        const attends = kernel.kind === "attention" || kernel.kind === "attentionBackward";
+        throw attends
+          ? tooLarge(
+            "One sequence or cache of attention",
+            view,
+            plan,
+            "the context length, the number of samples or the width",
+          )
+          : tooLarge("One row of logits", view, plan, "the vocabulary size");
+      }
+      return halves(view.shape[0]).map(([start, end]) =>
+        withViews(kernel, (each) => each.shape[0] === 1 ? each : slice(each, 0, start, end))
+      );
+    }
+  }
+}
+
+/** The cut is at a multiple of 4 where it can be, which keeps both halves aligned. */
+function halves(size: number): [start: number, end: number][] {
+  const middle = size > 4 ? 4 * Math.ceil(size / 8) : Math.ceil(size / 2);
+  return [[0, middle], [middle, size]];
+}
+
+function halveTerms(kernel: ReduceKernel, plan: Plan): Kernel[] {
+  const axis = kernel.shape.length - 1, [out] = kernel.writes;
+  const partials = halves(kernel.shape[axis]).map(([start, end]): ReduceKernel => ({
+    ...kernel,
+    shape: kernel.shape.with(axis, end - start),
+    reads: kernel.reads.map((view) => slice(view, axis, start, end)),
+    writes: [plan.scratch(out.shape)],
+  }));
+  const join: Kernel = {
+    kind: "map",
+    shape: out.shape,
+    expression: [...IDENTITY, { op: "load", read: 1 }, {
+      op: kernel.op === "sum" ? "add" : "max",
+      args: [0, 1],
+    }],
+    reads: partials.map(({ writes }) => writes[0]),
+    writes: [out],
+  };
+  return [...partials, join];
+}
+
+type MatmulAxis = "batch" | "m" | "k" | "n";
+/** The axes of `a`, `b` and `c`. */
+const MATMUL_AXES: MatmulAxis[][] = [["batch", "m", "k"], ["batch", "k", "n"], ["batch", "m", "n"]];
+
+export function halveMatmul(kernel: MatmulKernel, name: MatmulAxis): MatmulKernel[] {
+  const views = [...kernel.reads, ...kernel.writes];
+  const axes = MATMUL_AXES.map((names) => names.indexOf(name));
+  const size = axes[0] < 0 ? views[1].shape[axes[1]] : views[0].shape[axes[0]];
+  return halves(size).map(([start, end]) => {
+    const [a, b, c] = views.map((view, i) => axes[i] < 0 ? view : slice(view, axes[i], start, end));
+    return {
+      kind: "matmul",
+      accumulate: kernel.accumulate || name === "k" && start > 0,
+      symmetric: kernel.symmetric && name === "batch",
+      reads: [a, b],
+      writes: [c],
+    };
+  });
+}
+
+function withViews<K extends Kernel>(kernel: K, change: (view: View) => View): K {
+  return { ...kernel, reads: kernel.reads.map(change), writes: kernel.writes.map(change) };
+}
+
+export function tooLarge(what: string, view: View, plan: Plan, remedy: string): InputError {
+  return new InputError(
+    `${what} takes ${formatBytes(4 * spanOf(view))}, but this WebGPU adapter lets a shader see ` +
+      `${formatBytes(4 * plan.maxSpan)} of a buffer. Lower ${remedy}, or use --backend cpu.`,
+  );
+}
+
+export function formatBytes(bytes: number): string {
+  return bytes < 2 ** 20 ? `${bytes} bytes` : `${(bytes / 2 ** 20).toFixed(1)} MiB`;
+}
