@@ -86,9 +86,8 @@ export function readTokenizerJson(json: string, source: string): Vocabulary {
   } catch (error) {
     if (!(error instanceof TokenizerError || error instanceof SyntaxError)) throw error;
     // The parser quotes the file, which may hold control characters.
-    const problem = error instanceof SyntaxError
-      ? `it is not JSON (${error.message.replace(/\p{Cc}/gu, " ")})`
-      : error.message;
+    const message = error.message.replace(/\p{Cc}/gu, " ");
+    const problem = error instanceof TokenizerError ? message : `it is not JSON (${message})`;
     throw new TokenizerError(
       `Cannot use ${source}: ${problem}. Restore the file, or train the tokenizer again.`,
     );
@@ -191,6 +190,6 @@ function lookUp(value: unknown, path: string): unknown {
 }
 
 function show(value: unknown): string {
-  const text = JSON.stringify(value).replace(/\p{Cc}/gu, "\ufffd");
+  const text = JSON.stringify(value);
   return text.length > 160 ? `${text.slice(0, 160)}…` : text;
 }

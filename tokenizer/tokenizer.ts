@@ -19,9 +19,11 @@ const MAX_DISTINCT_MEBIBYTES = 64;
 
 /** By default a decoder drops a leading U+FEFF. */
 const KEEP_BOM = { ignoreBOM: true };
-const utf8 = new TextDecoder("utf-8", KEEP_BOM);
+const textDecoder = new TextDecoder("utf-8", KEEP_BOM);
+const textEncoder = new TextEncoder();
+const scratch = new Uint8Array(2 ** 18);
 
-/** A byte-level BPE tokenizer. Get one from {@linkcode Tokenizer.train} or {@linkcode Tokenizer.parse}. */
+/** A byte-level BPE tokenizer. Get one from `Tokenizer.train` or `Tokenizer.parse`. */
 export class Tokenizer {
   /** The number of ids, special tokens included. */
   readonly vocabSize: number;
@@ -39,7 +41,7 @@ export class Tokenizer {
     this.#encoder = createEncoder(vocabulary);
     this.#decoded = [...vocabulary.tokens];
     for (const token of SPECIAL_TOKENS) {
-      this.#decoded[this.special[token]] = new TextEncoder().encode(spell(token));
+      this.#decoded[this.special[token]] = textEncoder.encode(spell(token));
     }
   }
 
@@ -64,7 +66,7 @@ export class Tokenizer {
       for await (const text of typeof texts === "string" ? [texts] : texts) {
         count++;
         for (const piece of pieces(text)) {
-          if (trainer.add(piece) <= MAX_DISTINCT_MEBIBYTES * 2 ** 20) continue;
+          if (trainer.add(borrowUtf8(piece)) <= MAX_DISTINCT_MEBIBYTES * 2 ** 20) continue;
           throw new TokenizerError(
             `At text ${count}, the distinct words to train on pass the limit of ` +
               `${MAX_DISTINCT_MEBIBYTES} MiB. Train the tokenizer on a sample of the data.`,
@@ -93,13 +95,13 @@ export class Tokenizer {
   /** The ids of `text`. Spellings of special tokens are plain text; a lone surrogate is U+FFFD. */
   encode(text: string): Uint32Array {
     const encoded: Uint32Array[] = [];
-    for (const piece of pieces(text)) encoded.push(this.#encoder.encode(piece));
+    for (const piece of pieces(text)) encoded.push(this.#encoder.encode(borrowUtf8(piece)));
     return encoded.length === 1 ? encoded[0] : concatenate(encoded, Uint32Array);
   }
 
   /** The text of `ids`. Special tokens are spelled out; bytes that are not UTF-8 become U+FFFD. */
   decode(ids: ArrayLike<number>): string {
-    return utf8.decode(concatenate(Array.from(ids, (id) => this.#bytesOf(id)), Uint8Array));
+    return textDecoder.decode(concatenate(Array.from(ids, (id) => this.#bytesOf(id)), Uint8Array));
   }
 
   /**
@@ -127,6 +129,12 @@ export class Tokenizer {
         `Use the tokenizer that the model was trained with.`,
     );
   }
+}
+
+/** The bytes of `text`, valid until the next call. */
+function borrowUtf8(text: string): Uint8Array {
+  const { read, written } = textEncoder.encodeInto(text, scratch);
+  return read === text.length ? scratch.subarray(0, written) : textEncoder.encode(text);
 }
 
 function createEncoder({ tokens, merges, ignoreMerges }: Vocabulary): Encoder {

@@ -11,7 +11,7 @@ export class Encoder {
      * Makes a chunk of exactly these bytes encode as `id`, whatever the merges would give.
      */
     addWholeChunk(chunk: Uint8Array | number[], id: number): void;
-    encode(text: string): Uint32Array;
+    encode(utf8: Uint8Array | number[]): Uint32Array;
     /**
      * `byte_ids` is the id of each byte; `merges` is `left, right, result` for each merge, in order.
      */
@@ -27,7 +27,7 @@ export class Trainer {
     /**
      * Returns the summed bytes of the distinct chunks so far, which is what memory grows with.
      */
-    add(text: string): number;
+    add(utf8: Uint8Array | number[]): number;
     /**
      * Returns `left, right` for each merge. Ids below 256 are bytes; merge `i` makes `256 + i`.
      */

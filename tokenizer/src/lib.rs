@@ -24,8 +24,8 @@ impl Trainer {
     }
 
     /// Returns the summed bytes of the distinct chunks so far, which is what memory grows with.
-    pub fn add(&mut self, text: &str) -> usize {
-        self.0.add(text);
+    pub fn add(&mut self, utf8: &[u8]) -> usize {
+        self.0.add(as_text(utf8));
         self.0.distinct_bytes()
     }
 
@@ -55,7 +55,12 @@ impl Encoder {
         self.0.add_whole_chunk(chunk, id);
     }
 
-    pub fn encode(&mut self, text: &str) -> Vec<u32> {
-        self.0.encode(text)
+    pub fn encode(&mut self, utf8: &[u8]) -> Vec<u32> {
+        self.0.encode(as_text(utf8))
     }
+}
+
+/// Text comes as bytes because wasm-bindgen copies a string one character at a time.
+fn as_text(utf8: &[u8]) -> &str {
+    str::from_utf8(utf8).expect("TextEncoder writes valid UTF-8")
 }
