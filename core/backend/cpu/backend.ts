@@ -1,0 +1,129 @@
+/**
+ * The CPU back end: each kernel becomes WebAssembly SIMD, generated for its exact sizes, and its
+ * tasks are shared among threads. It needs no toolchain and no system package.
+ */
+import type { Backend, Executable } from "../backend.ts";
+import type { Buffer, Kernel, View } from "../kernel.ts";
+import { Block, Heap } from "./heap.ts";
+import { attentionStep } from "./kernels/attention.ts";
+import { attentionBackwardStep } from "./kernels/attention_backward.ts";
+import { crossEntropyStep } from "./kernels/cross_entropy.ts";
+import { mapStep, reduceStep } from "./kernels/elementwise.ts";
+import { matmulSteps } from "./kernels/matmul.ts";
+import { gatherStep, scatterStep } from "./kernels/rows.ts";
+import { sampleStep } from "./kernels/sample.ts";
+import type { Machine, Step } from "./step.ts";
+import { Team } from "./team.ts";
+import { fastestTileColumns } from "./tile_probe.ts";
+import { FLOAT_BYTES } from "./wat.ts";
+
+/** By default: a thread for every core, and the tile that proves faster here. */
+export function openCpuBackend(options: Partial<Machine> = {}): Promise<Backend> {
+  const threads = options.threads ?? navigator.hardwareConcurrency;
+  return Promise.resolve(new CpuBackend(threads, options.tileColumns));
+}
+
+class CpuBackend implements Backend {
+  readonly name = "cpu";
+  readonly description: string;
+  readonly chunkBytes = 8 << 20;
+  readonly #heap = new Heap();
+  readonly #team: Team;
+  readonly #machine: Machine;
+
+  constructor(threads: number, tileColumns?: number) {
+    this.#team = new Team(this.#heap, threads);
+    this.#machine = { threads, tileColumns: tileColumns ?? fastestTileColumns() };
+    this.description = `WebAssembly SIMD on ${threads} thread${threads === 1 ? "" : "s"}`;
+  }
+
+  allocate(length: number): Buffer {
+    return this.#heap.allocate(length);
+  }
+
+  release(buffer: Buffer): void {
+    this.#heap.release(buffer as Block);
+  }
+
+  write(buffer: Buffer, data: Float32Array): void {
+    this.#heap.floats(buffer as Block).set(data);
+  }
+
+  read(buffer: Buffer): Promise<Float32Array> {
+    return Promise.resolve(this.#heap.floats(buffer as Block).slice());
+  }
+
+  async prepare(kernels: readonly Kernel[]): Promise<Executable> {
+    const stepsByKernel = kernels.map((kernel) => stepsOf(kernel, this.#machine));
+    const wasmSteps = stepsByKernel.flat().filter((step) => "source" in step);
+    const modules = await this.#team.load(wasmSteps);
+    const addresses = wasmSteps.flatMap(({ views }) => views.map(addressOf));
+    const table = this.#heap.allocate(addresses.length + 1);
+    this.#heap.integers(table).set(addresses);
+
+    let nextModule = 0;
+    let nextAddress = table.address;
+    const bind = (step: Step): () => void => {
+      if ("run" in step) {
+        const arrays = step.views.map((view) => this.#floats(view));
+        return () => step.run(arrays);
+      }
+      const [module, ownAddresses] = [modules[nextModule++], nextAddress];
+      nextAddress += step.views.length * Int32Array.BYTES_PER_ELEMENT;
+      return () => this.#team.board.run(module, ownAddresses, step.tasks);
+    };
+    const callsByKernel = stepsByKernel.map((steps) => steps.map(bind));
+    const calls = callsByKernel.flat();
+
+    return {
+      run: () => calls.forEach((call) => call()),
+      profile: () =>
+        Promise.resolve(callsByKernel.map((own) => {
+          const start = performance.now();
+          own.forEach((call) => call());
+          return performance.now() - start;
+        })),
+      release: () => this.#heap.release(table),
+    };
+  }
+
+  /** The work is done already, but a turn of the event loop lets signals and timers through. */
+  finish(): Promise<void> {
+    return new Promise((resolve) => setTimeout(resolve));
+  }
+
+  close(): void {
+    this.#team.close();
+  }
+
+  #floats(view: View): Float32Array {
+    return this.#heap.floats(new Block(addressOf(view), view.shape.reduce((a, b) => a * b, 1)));
+  }
+}
+
+function addressOf({ buffer, offset }: View): number {
+  return (buffer as Block).address + offset * FLOAT_BYTES;
+}
+
+function stepsOf(kernel: Kernel, machine: Machine): Step[] {
+  switch (kernel.kind) {
+    case "map":
+      return [mapStep(kernel)];
+    case "reduce":
+      return [reduceStep(kernel)];
+    case "matmul":
+      return matmulSteps(kernel, machine);
+    case "attention":
+      return [attentionStep(kernel, machine)];
+    case "attentionBackward":
+      return [attentionBackwardStep(kernel, machine)];
+    case "gather":
+      return [gatherStep(kernel)];
+    case "scatter":
+      return [scatterStep(kernel, machine)];
+    case "crossEntropy":
+      return [crossEntropyStep(kernel)];
+    case "sample":
+      return [sampleStep(kernel)];
+  }
+}

@@ -1,0 +1,75 @@
+/** The one WebAssembly memory that all threads share, and who has which part of it. */
+import { InputError } from "../../errors.ts";
+import type { Buffer } from "../kernel.ts";
+import { roundUp } from "./step.ts";
+import { FLOAT_BYTES, MAX_PAGES } from "./wat.ts";
+
+const PAGE_BYTES = 65536;
+/** A cache line: threads that write neighbouring buffers then never share one. */
+const ALIGNMENT = 64;
+/** Kernels read whole tiles, and so a little past the end of a buffer. */
+const SLACK_BYTES = 256;
+
+export class Block implements Buffer {
+  constructor(readonly address: number, readonly length: number) {}
+}
+
+export class Heap {
+  readonly memory = new WebAssembly.Memory({ initial: 1, maximum: MAX_PAGES, shared: true });
+  /** Released ranges, in order of address. */
+  readonly #holes: { start: number; end: number }[] = [];
+  readonly #live = new Set<Block>();
+  #top = 0;
+
+  /** A block of zeros. */
+  allocate(length: number): Block {
+    const bytes = bytesFor(length);
+    const hole = this.#holes.find(({ start, end }) => end - start >= bytes);
+    const block = new Block(hole?.start ?? this.#top, length);
+    if (hole) {
+      hole.start += bytes;
+      this.floats(block).fill(0);
+    } else {
+      // Fresh pages are zeros already, and take no real memory until they are written.
+      this.#growTo(this.#top + bytes);
+    }
+    this.#live.add(block);
+    return block;
+  }
+
+  release(block: Block): void {
+    if (!this.#live.delete(block)) return;
+    const holes = this.#holes;
+    holes.push({ start: block.address, end: block.address + bytesFor(block.length) });
+    holes.sort((a, b) => a.start - b.start || a.end - b.end);
+    for (let i = holes.length - 1; i > 0; i--) {
+      if (holes[i - 1].end === holes[i].start) holes[i - 1].end = holes.splice(i, 1)[0].end;
+    }
+  }
+
+  floats({ address, length }: Block): Float32Array {
+    return new Float32Array(this.memory.buffer, address, length);
+  }
+
+  integers({ address, length }: Block): Int32Array {
+    return new Int32Array(this.memory.buffer, address, length);
+  }
+
+  #growTo(top: number): void {
+    const pages = Math.ceil((top + SLACK_BYTES) / PAGE_BYTES);
+    try {
+      this.memory.grow(Math.max(0, pages - this.memory.buffer.byteLength / PAGE_BYTES));
+    } catch {
+      throw new InputError(
+        `Out of memory: this needs at least ${(top / 2 ** 30).toFixed(1)} GiB, and the CPU back ` +
+          "end can use 4 GiB at most, if that much is free. " +
+          "Lower --device-batch-size, --max-seq-len or --depth.",
+      );
+    }
+    this.#top = top;
+  }
+}
+
+function bytesFor(length: number): number {
+  return roundUp(length * FLOAT_BYTES, ALIGNMENT);
+}

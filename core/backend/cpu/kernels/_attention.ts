@@ -1,0 +1,137 @@
+/**
+ * What attention's forward and backward passes share.
+ *
+ * Both take a block of queries at a time, and keep its scores as a strip [keys, BLOCK]. With the
+ * queries across the lanes, softmax and masks need no step from lane to lane, and keys and values
+ * are multiplied where they lie. Memory is linear in the context.
+ */
+import type { AttentionBackwardKernel, AttentionKernel } from "../../kernel.ts";
+import { LANES, RESERVED_SCRATCH, type Simd, type Vector } from "../simd.ts";
+import { type Machine, roundUp } from "../step.ts";
+import {
+  access,
+  at,
+  type Callable,
+  type Code,
+  type Int,
+  loadIndex,
+  max,
+  min,
+  type Module,
+  sub,
+} from "../wat.ts";
+import { defineProduct, TILE_ROWS, type TileLayout } from "./tiles.ts";
+
+export const BLOCK = 32;
+
+export interface Sizes {
+  readonly batch: number;
+  readonly queries: number;
+  readonly heads: number;
+  readonly size: number;
+  readonly keys: number;
+  readonly kvHeads: number;
+  /** Floats from a query to the next, from a key to the next, and from a batch item's keys on. */
+  readonly queryRow: number;
+  readonly keyRow: number;
+  readonly keyItem: number;
+}
+
+export function sizesOf({ reads: [q, k] }: AttentionKernel | AttentionBackwardKernel): Sizes {
+  const [batch, queries, heads, size] = q.shape;
+  const [keyBatch, keys, kvHeads] = k.shape;
+  const [queryRow, keyRow] = [heads * size, kvHeads * size];
+  const keyItem = keyBatch === 1 ? 0 : keys * keyRow;
+  return { batch, queries, heads, size, keys, kvHeads, queryRow, keyRow, keyItem };
+}
+
+/** Named parts of a thread's scratch memory, given in floats. */
+export class Scratch<Name extends string> {
+  readonly #offsets = new Map<string, number>();
+  readonly length: number = 0;
+
+  constructor(parts: Record<Name, number>) {
+    for (const [name, length] of Object.entries<number>(parts)) {
+      this.#offsets.set(name, RESERVED_SCRATCH + this.length);
+      this.length += roundUp(length, 16);
+    }
+  }
+
+  addresses(code: Code): Record<Name, string> {
+    const entries = [...this.#offsets].map((
+      [name, n],
+    ) => [name, code.int(at(code.scratch, [n, 1]))]);
+    return Object.fromEntries(entries);
+  }
+}
+
+/** A product of any height, `n` columns wide, whose `b` is read in place. */
+export function defineStripProduct(
+  module: Module,
+  { tileColumns }: Machine,
+  { a, bStep, n, cRow, accumulate = false, heights = [TILE_ROWS, 4, 2, 1] }:
+    & Pick<TileLayout, "a" | "cRow">
+    & { bStep: number; n: number; accumulate?: boolean; heights?: number[] },
+): (code: Code, a: string, b: string, c: string, m: Int, k: Int) => void {
+  const product: Callable = defineProduct(module, {
+    columns: tileColumns,
+    heights,
+    lastColumns: n % tileColumns,
+    a,
+    b: { step: bStep, panel: tileColumns },
+    cRow,
+    accumulate,
+  });
+  return (code, left, right, out, m, k) => product(code, left, right, out, m, n, k);
+}
+
+/**
+ * Lays the ranges of `count` queries across the lanes, as `bounds` [2, BLOCK], and gives the keys
+ * that any of them sees.
+ */
+export function spreadRanges(
+  code: Code,
+  ranges: string,
+  count: string,
+  bounds: string,
+): { first: string; span: string } {
+  const [first, last] = [code.int(loadIndex(ranges)), code.int(0)];
+  code.for(0, count, 1, (i) => {
+    const [range, lane] = [code.int(at(ranges, [i, 2])), code.int(at(bounds, [i, 1]))];
+    code.emit(access("f32.store", lane, 0, access("f32.load", range, 0)));
+    code.emit(access("f32.store", lane, BLOCK, access("f32.load", range, 1)));
+    code.set(first, min(first, loadIndex(range)));
+    code.set(last, max(last, loadIndex(range, 1)));
+  });
+  return { first, span: code.int(sub(last, first)) };
+}
+
+/**
+ * Goes down one vector's width of a strip. `body` gets the key's address in it, and a mask of the
+ * queries that see that key.
+ */
+export function downStrip(
+  simd: Simd,
+  { strip, bounds, first, span }: Record<"strip" | "bounds" | "first" | "span", string>,
+  body: (scores: string, seen: Vector) => void,
+): void {
+  const { code } = simd;
+  const [start, end] = [simd.load(bounds), simd.load(bounds, BLOCK)];
+  // Halfway between whole numbers, so that both bounds are strict comparisons.
+  const key = simd.add(simd.splat(`(f32.convert_i32_s ${first})`), 0.5);
+  const scores = code.int(strip);
+  code.for(0, span, 1, () => {
+    body(scores, simd.and(simd.less(start, key), simd.less(key, end)));
+    simd.set(key, simd.add(key, 1));
+    code.advance(scores, BLOCK);
+  });
+}
+
+/** Multiplies `size` floats in place. */
+export function scaleRow(simd: Simd, row: string, size: number, factor: Vector): void {
+  const cursor = simd.code.int(row);
+  simd.sweep(size, size % LANES, (count) => {
+    simd.store(cursor, simd.mul(simd.load(cursor), factor), 0, 1, count);
+    simd.code.advance(cursor, LANES);
+  });
+}

@@ -1,0 +1,125 @@
+/**
+ * `x W^T` for the few rows of a decoding step. Packing the weights would take longer than using
+ * them, so they are read once, where they lie.
+ */
+import type { MatmulKernel } from "../../kernel.ts";
+import { LANES, RESERVED_SCRATCH, Simd } from "../simd.ts";
+import { keyOf, type Machine, roundUp, type Step } from "../step.ts";
+import {
+  access,
+  at,
+  type Callable,
+  type Code,
+  less,
+  min,
+  Module,
+  mul,
+  range,
+  sub,
+} from "../wat.ts";
+import { defineProduct, defineTranspose, TILE_ROWS } from "./tiles.ts";
+
+const MAX_ROWS = 32;
+const MAX_DOT_ROWS = 3;
+/** Weights in one task. */
+const TASK_WEIGHTS = 1 << 15;
+
+/** Nothing, unless the kernel is of this kind. */
+export function thinMatmulStep(kernel: MatmulKernel, machine: Machine): Step | undefined {
+  const { reads: [x, weights], writes: [out] } = kernel;
+  const [batch, m, k] = x.shape;
+  const n = weights.shape[2];
+  if (batch > 1 || m > MAX_ROWS || x.strides[2] !== 1 || weights.strides[1] !== 1) return undefined;
+  const byDots = m <= MAX_DOT_ROWS;
+  // The tiled way packs `x` again in every task, so it takes longer ones.
+  const least = byDots ? 1 : Math.min(n / machine.threads, 192);
+  const stretch = roundUp(Math.max(TASK_WEIGHTS / k, least), 2 * TILE_ROWS);
+
+  function source(): string {
+    const module = new Module();
+    const multiply = byDots ? defineDots(module, kernel) : defineSwapped(module, kernel, machine);
+    return module.finish(3, (code, task, [xStart, weightStart, outStart]) => {
+      const first = code.int(mul(task, stretch));
+      const rows = at(weightStart, [first, weights.strides[2]]);
+      multiply(code, xStart, rows, at(outStart, [first, 1]), min(stretch, sub(n, first)));
+    });
+  }
+
+  return {
+    key: keyOf(kernel),
+    source,
+    views: [x, weights, out],
+    tasks: Math.ceil(n / stretch),
+    scratch: (k + stretch) * MAX_ROWS,
+  };
+}
+
+/** Defines `(x, weights, out, count)`: dot products, with several rows of weights in flight. */
+function defineDots(module: Module, kernel: MatmulKernel): Callable {
+  const [x, weights] = kernel.reads;
+  const [, m, k] = x.shape;
+  const [n, weightRow] = [weights.shape[2], weights.strides[2]];
+  return module.define((code, xStart, weightStart, out, count) => {
+    const simd = new Simd(code);
+    for (const group of [m === 1 ? 4 : 2, 1]) {
+      code.while(less(group - 1, count), () => {
+        const [left, right] = [code.int(xStart), code.int(weightStart)];
+        const sums = range(m).map(() => range(group).map(() => simd.variable(0)));
+        simd.sweep(k, k % LANES, (lanes) => {
+          const rows = range(group).map((j) =>
+            simd.keep(simd.load(right, j * weightRow), lanes, 0)
+          );
+          sums.forEach((sum, i) => {
+            const values = simd.keep(simd.load(left, i * x.strides[1]), lanes, 0);
+            rows.forEach((row, j) => simd.accumulate(sum[j], values, row));
+          });
+          code.advance(left, LANES);
+          code.advance(right, LANES);
+        });
+        sums.forEach((sum, i) =>
+          sum.forEach((vector, j) => put(code, kernel, out, i * n + j, simd.fold("sum", vector)))
+        );
+        code.advance(weightStart, group * weightRow);
+        code.advance(out, group);
+        code.set(count, sub(count, group));
+      });
+    }
+  });
+}
+
+/** Defines `(x, weights, out, count)` by way of `W x^T`, in which the small operand is packed. */
+function defineSwapped(module: Module, kernel: MatmulKernel, machine: Machine): Callable {
+  const [x, weights] = kernel.reads;
+  const [, m, k] = x.shape;
+  const n = weights.shape[2];
+  const padded = roundUp(m, LANES);
+  const transpose = defineTranspose(module, x.strides[1], padded);
+  const product = defineProduct(module, {
+    columns: machine.tileColumns,
+    heights: [TILE_ROWS, n % TILE_ROWS].filter((rows) => rows > 0),
+    lastColumns: padded % machine.tileColumns,
+    a: { row: weights.strides[2], step: 1 },
+    b: { step: padded, panel: machine.tileColumns },
+    cRow: padded,
+    accumulate: false,
+  });
+  return module.define((code, xStart, weightStart, out, count) => {
+    const packed = code.int(at(code.scratch, [RESERVED_SCRATCH, 1]));
+    const sums = code.int(at(packed, [k, padded]));
+    transpose(code, xStart, packed, m, k);
+    product(code, weightStart, packed, sums, count, padded, k);
+    code.for(0, m, 1, (i) => {
+      const [from, to] = [code.int(at(sums, [i, 1])), code.int(at(out, [i, n]))];
+      code.for(0, count, 1, () => {
+        put(code, kernel, to, 0, access("f32.load", from, 0));
+        code.advance(from, padded);
+        code.advance(to, 1);
+      });
+    });
+  });
+}
+
+function put(code: Code, kernel: MatmulKernel, out: string, offset: number, value: string): void {
+  const total = kernel.accumulate ? `(f32.add ${access("f32.load", out, offset)} ${value})` : value;
+  code.emit(access("f32.store", out, offset, total));
+}

@@ -1,0 +1,42 @@
+/** What a kernel becomes on the CPU: one or more steps, each cut into independent tasks. */
+import type { View } from "../kernel.ts";
+
+export interface Machine {
+  readonly threads: number;
+  /** The columns of a matmul's register tile: 16 where there are registers for it, else 8. */
+  readonly tileColumns: number;
+}
+
+/** WebAssembly whose tasks any thread may take, in any order, with the same result. */
+export interface WasmStep {
+  /** Steps with one key have the same source, which is then generated and compiled only once. */
+  readonly key: string;
+  source(): string;
+  readonly views: readonly View[];
+  readonly tasks: number;
+  /** Floats of scratch memory that a thread needs, after the reserved ones. */
+  readonly scratch: number;
+}
+
+/** Plain JavaScript, on the main thread, given each view's memory. */
+export interface HostStep {
+  readonly views: readonly View[];
+  run(arrays: Float32Array[]): void;
+}
+
+export type Step = WasmStep | HostStep;
+
+/** Elements in a task of a light kernel: enough to outweigh handing it to another thread. */
+export const TASK_ELEMENTS = 16384;
+
+/** A key from everything in `parts` but where the views lie. */
+export function keyOf(...parts: unknown[]): string {
+  return JSON.stringify(parts, (name, value) => {
+    if (name === "buffer" || name === "offset") return undefined;
+    return typeof value === "number" && !Number.isFinite(value) ? String(value) : value;
+  });
+}
+
+export function roundUp(value: number, multiple: number): number {
+  return Math.ceil(value / multiple) * multiple;
+}

@@ -1,0 +1,55 @@
+/**
+ * Finds the matmul tile that suits this processor and these V8 flags, by racing the two. Sixteen
+ * columns need AVX2 or ARM's 32 registers; without them they spill, and run at half the speed.
+ * Both tiles give the same bits.
+ */
+import { Board } from "./board.ts";
+import { Heap } from "./heap.ts";
+import { defineProduct, TILE_ROWS } from "./kernels/tiles.ts";
+import { assemble } from "./team.ts";
+import { at, Module } from "./wat.ts";
+
+const WIDTHS = [8, 16];
+const SIDE = 96;
+/** Long enough for V8 to have optimised both. */
+const RACE_MILLISECONDS = 40;
+
+let winner: number | undefined;
+
+export function fastestTileColumns(): number {
+  return winner ??= race();
+}
+
+function race(): number {
+  const heap = new Heap();
+  const board = new Board(heap.memory);
+  board.scratch = heap.allocate(3 * SIDE * SIDE).address;
+  const modules = WIDTHS.map((columns) => board.add(assemble(productSource(columns))));
+  const best = WIDTHS.map(() => Infinity);
+  const deadline = performance.now() + RACE_MILLISECONDS;
+  for (let round = 0; round < 50 || performance.now() < deadline; round++) {
+    modules.forEach((module, i) => {
+      const start = performance.now();
+      board.run(module, 0, 1);
+      best[i] = Math.min(best[i], performance.now() - start);
+    });
+  }
+  return WIDTHS[best.indexOf(Math.min(...best))];
+}
+
+function productSource(columns: number): string {
+  const module = new Module();
+  const product = defineProduct(module, {
+    columns,
+    heights: [TILE_ROWS],
+    lastColumns: 0,
+    a: { row: SIDE, step: 1 },
+    b: { step: columns, panel: columns * SIDE },
+    cRow: SIDE,
+    accumulate: false,
+  });
+  return module.finish(0, (code) => {
+    const [a, b, c] = [0, 1, 2].map((i) => at(code.scratch, [i, SIDE * SIDE]));
+    product(code, a, b, c, SIDE, SIDE, SIDE);
+  });
+}

@@ -1,0 +1,156 @@
+/** Writes WebAssembly text: modules, functions, loops and integer arithmetic. */
+
+/** A WebAssembly expression of type i32, or a number that stands for one. */
+export type Int = string | number;
+
+export const FLOAT_BYTES = 4;
+export const MAX_PAGES = 65536;
+
+export function int(value: Int): string {
+  return typeof value === "number" ? `(i32.const ${value})` : value;
+}
+
+function binary(op: string): (a: Int, b: Int) => string {
+  return (a, b) => `(i32.${op} ${int(a)} ${int(b)})`;
+}
+
+export const add = binary("add");
+export const sub = binary("sub");
+export const mul = binary("mul");
+export const div = binary("div_u");
+export const rem = binary("rem_u");
+export const less = binary("lt_s");
+export const atLeast = binary("ge_s");
+
+export function min(a: Int, b: Int): string {
+  return `(select ${int(a)} ${int(b)} ${less(a, b)})`;
+}
+
+export function max(a: Int, b: Int): string {
+  return `(select ${int(b)} ${int(a)} ${less(a, b)})`;
+}
+
+/** The address of `base[i * stride + …]`, with strides counted in floats. */
+export function at(base: string, ...terms: (readonly [index: Int, stride: number])[]): string {
+  return terms.reduce((sum, [index, stride]) => add(sum, mul(index, stride * FLOAT_BYTES)), base);
+}
+
+/** A load or store, `floats` floats past an address. */
+export function access(op: string, address: string, floats: number, value = ""): string {
+  const bytes = floats * FLOAT_BYTES;
+  // An instruction's own offset is free, but cannot be negative.
+  return bytes >= 0
+    ? `(${op} offset=${bytes} ${address} ${value})`
+    : `(${op} ${add(address, bytes)} ${value})`;
+}
+
+/** A whole float in memory, as an integer. */
+export function loadIndex(address: string, floats = 0): string {
+  return `(i32.trunc_sat_f32_s ${access("f32.load", address, floats)})`;
+}
+
+export function range(length: number): number[] {
+  return [...Array(length).keys()];
+}
+
+/** The body of a function. A local is known by the expression that reads it. */
+export class Code {
+  readonly #locals: string[] = [];
+  readonly #lines: string[] = [];
+  readonly #hoisted = new Map<string, string>();
+  readonly #prologue: string[] = [];
+
+  /** `scratch` is the address of the thread's own memory. */
+  constructor(readonly scratch: string, readonly parameterCount: number) {}
+
+  emit(line: string): void {
+    this.#lines.push(line);
+  }
+
+  local(type: "i32" | "f32" | "v128", value?: Int): string {
+    const local = `(local.get ${this.parameterCount + this.#locals.push(type) - 1})`;
+    if (value !== undefined) this.set(local, value);
+    return local;
+  }
+
+  int(value: Int): string {
+    return this.local("i32", value);
+  }
+
+  set(local: string, value: Int): void {
+    this.emit(assignment(local, value));
+  }
+
+  advance(pointer: string, floats: number): void {
+    if (floats !== 0) this.set(pointer, add(pointer, floats * FLOAT_BYTES));
+  }
+
+  /** A vector made once, at the top of the function: V8 would rebuild it in every iteration. */
+  hoist(value: string): string {
+    if (!this.#hoisted.has(value)) {
+      this.#hoisted.set(value, this.local("v128"));
+      this.#prologue.push(assignment(this.#hoisted.get(value)!, value));
+    }
+    return this.#hoisted.get(value)!;
+  }
+
+  when(condition: string, then: () => void, otherwise?: () => void): void {
+    this.emit(`(if ${condition} (then`);
+    then();
+    if (otherwise) this.emit(") (else");
+    otherwise?.();
+    this.emit("))");
+  }
+
+  while(condition: string, body: () => void): void {
+    this.when(condition, () => {
+      this.emit("(loop");
+      body();
+      this.emit(`(br_if 0 ${condition}))`);
+    });
+  }
+
+  for(start: Int, end: Int, step: number, body: (index: string) => void): void {
+    const index = this.int(start);
+    const stop = typeof end === "number" ? end : this.int(end);
+    this.while(less(index, stop), () => {
+      body(index);
+      this.set(index, add(index, step));
+    });
+  }
+
+  toString(): string {
+    return [`(local ${this.#locals.join(" ")})`, ...this.#prologue, ...this.#lines].join("\n");
+  }
+}
+
+function assignment(local: string, value: Int): string {
+  return `(local.set ${local.slice("(local.get ".length, -1)} ${int(value)})`;
+}
+
+/** Emits a call into `code`. */
+export type Callable = (code: Code, ...args: Int[]) => void;
+
+/** A module on the shared memory, whose functions take integers and return nothing. */
+export class Module {
+  readonly #functions: string[] = [];
+
+  /** A function with as many parameters as `body` names after `code`. */
+  define(body: (code: Code, ...args: string[]) => void): Callable {
+    const code = new Code("(local.get 0)", body.length);
+    body(code, ...range(body.length - 1).map((i) => `(local.get ${i + 1})`));
+    const index = this.#functions.push(`(func (param${" i32".repeat(body.length)}) ${code})`) - 1;
+    return (caller, ...args) =>
+      caller.emit(`(call ${index} ${caller.scratch} ${args.map(int).join(" ")})`);
+  }
+
+  /** The module's text. `body` does one task, given the addresses of the kernel's views. */
+  finish(views: number, body: (code: Code, task: string, addresses: string[]) => void): string {
+    this.define((code, task, table) => {
+      body(code, task, range(views).map((i) => code.int(access("i32.load", table, i))));
+    });
+    return `(module (import "env" "memory" (memory 1 ${MAX_PAGES} shared))
+      ${this.#functions.join("\n")}
+      (export "run" (func ${this.#functions.length - 1})))`;
+  }
+}

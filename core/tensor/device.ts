@@ -1,0 +1,143 @@
+/** Where tensors meet a back end: variables that hold numbers, and programs that compute them. */
+import type { Backend } from "../backend/backend.ts";
+import type { Buffer, Kernel } from "../backend/kernel.ts";
+import { makeNode, type Node } from "./graph.ts";
+import { type Shape, sizeOf } from "./layout.ts";
+import { lower } from "./lower.ts";
+import { plan, type Pool } from "./plan.ts";
+import { Tensor } from "./tensor.ts";
+
+/** The assignments of the program being traced. Tracing is synchronous, so there is at most one. */
+let assignments: Map<Buffer, Node> | undefined;
+
+/** A tensor with memory of its own: a weight, an optimizer's state, a program's input or output. */
+export class Variable extends Tensor {
+  readonly #backend: Backend;
+  readonly #buffer: Buffer;
+
+  /** @internal Use `Device.variable`. */
+  constructor(backend: Backend, shape: Shape) {
+    const buffer = backend.allocate(sizeOf(shape));
+    super(makeNode({ type: "buffer", buffer }, shape));
+    this.#backend = backend;
+    this.#buffer = buffer;
+  }
+
+  /**
+   * Inside `Device.compile`: makes `value` this variable's contents after each run, and returns it.
+   * Throughout the run, the variable itself stands for its contents from before.
+   */
+  assign(value: Tensor): Tensor {
+    if (!assignments) throw new Error("assign() works only inside Device.compile(); use write().");
+    if (assignments.has(this.#buffer)) throw new Error("A program assigns a variable only once.");
+    const next = value.broadcastTo(this.shape);
+    assignments.set(this.#buffer, next.node);
+    return next;
+  }
+
+  write(values: ArrayLike<number>): void {
+    if (values.length !== this.size) {
+      throw new RangeError(`${values.length} values do not fill the shape [${this.shape}].`);
+    }
+    const floats = values instanceof Float32Array ? values : new Float32Array(values);
+    this.#backend.write(this.#buffer, floats);
+  }
+
+  /** The contents after all the runs so far. */
+  read(): Promise<Float32Array> {
+    return this.#backend.read(this.#buffer);
+  }
+
+  /** Frees the memory before the device closes. No program that uses it may run again. */
+  release(): void {
+    this.#backend.release(this.#buffer);
+  }
+}
+
+/** A computation, traced and planned once. Running it compiles and allocates nothing. */
+export interface Program<Output extends string = never> {
+  /** What the traced function returned, as of the last run. */
+  readonly outputs: Readonly<Record<Output, Variable>>;
+  run(): void;
+  /** Runs once, timing each kernel. */
+  profile(): Promise<{ kernel: Kernel; milliseconds: number }[]>;
+  /** Frees the program and its outputs before the device closes. */
+  release(): void;
+}
+
+/** A GPU or the CPU. Close it when done, or declare it with `using`. */
+export class Device {
+  readonly #pool: Pool;
+
+  /** @internal Use `openDevice`. `reason` says why this back end was chosen. */
+  constructor(readonly backend: Backend, readonly reason = "as asked") {
+    const buffers: Buffer[] = [];
+    const grow = (length: number): Buffer => buffers[buffers.push(backend.allocate(length)) - 1];
+    this.#pool = { buffers, grow };
+  }
+
+  get name(): "cpu" | "webgpu" {
+    return this.backend.name;
+  }
+
+  /** One line: which back end this is, and why. */
+  get description(): string {
+    return `${this.name}: ${this.backend.description} (${this.reason})`;
+  }
+
+  /** A new variable, of zeros unless values are given. */
+  variable(shape: Shape, values?: ArrayLike<number>): Variable {
+    const variable = new Variable(this.backend, shape);
+    if (values) variable.write(values);
+    return variable;
+  }
+
+  /** Calls `trace` once, and makes a program of the tensors that it returns and assigns. */
+  async compile<Output extends string = never>(
+    trace: () => Record<Output, Tensor> | void,
+  ): Promise<Program<Output>> {
+    const outputs = {} as Record<Output, Variable>;
+    const traced = assignments = new Map();
+    try {
+      for (const [name, value] of Object.entries<Tensor>(trace() ?? {})) {
+        (outputs[name as Output] = this.variable(value.shape)).assign(value);
+      }
+    } finally {
+      assignments = undefined;
+    }
+
+    const constants: Buffer[] = [];
+    const upload = (data: Float32Array): Buffer => {
+      const buffer = this.backend.allocate(data.length);
+      this.backend.write(buffer, data);
+      constants.push(buffer);
+      return buffer;
+    };
+    const kernels = plan(lower(traced, upload), this.#pool);
+    const executable = await this.backend.prepare(kernels);
+    return {
+      outputs,
+      run: () => executable.run(),
+      profile: async () =>
+        (await executable.profile()).map((ms, i) => ({ kernel: kernels[i], milliseconds: ms })),
+      release: () => {
+        executable.release();
+        constants.forEach((buffer) => this.backend.release(buffer));
+        Object.values<Variable>(outputs).forEach((output) => output.release());
+      },
+    };
+  }
+
+  /** Settles when every run so far has ended. */
+  finish(): Promise<void> {
+    return this.backend.finish();
+  }
+
+  close(): void {
+    this.backend.close();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+}

@@ -1,0 +1,52 @@
+/** The graph that tensor operations record. Nothing here computes; `lower.ts` makes it kernels. */
+import type { Buffer, ElementwiseOp, Kernel, View } from "../backend/kernel.ts";
+import type { Movement, Shape } from "./layout.ts";
+
+/** A heavy kernel, waiting for the memory that it will work on. */
+export interface Call {
+  /** The shapes of its writes. The node's own value is the first. */
+  readonly results: readonly Shape[];
+  /** Whether it can read a view as it is. By default, it needs contiguous ones. */
+  readonly accepts?: (view: View) => boolean;
+  /** The node's last input is no read: it is what the first write holds before the kernel runs. */
+  readonly updatesLastInput?: boolean;
+  /** Whether it can add its result to what the first write holds, which saves a pass. */
+  readonly canAccumulate?: boolean;
+  kernel(reads: View[], writes: View[], accumulate: boolean): Kernel;
+}
+
+export type Operation =
+  | { readonly type: "buffer"; readonly buffer: Buffer }
+  | { readonly type: "data"; readonly data: Float32Array }
+  | { readonly type: "literal"; readonly value: number }
+  | { readonly type: "elementwise"; readonly op: ElementwiseOp }
+  | { readonly type: "move"; readonly movement: Movement }
+  /** Along the last axis. */
+  | { readonly type: "reduce"; readonly op: "sum" | "max" }
+  | { readonly type: "concat"; readonly axis: number }
+  | { readonly type: "call"; readonly call: Call }
+  /** One of the further results of the call that is its input. */
+  | { readonly type: "result"; readonly index: number };
+
+export type Node = Operation & {
+  /** Kernels run in the order in which their nodes were made, so code controls its own memory. */
+  readonly order: number;
+  readonly shape: Shape;
+  readonly inputs: readonly Node[];
+};
+
+let nodesMade = 0;
+
+export function makeNode(operation: Operation, shape: Shape, inputs: readonly Node[] = []): Node {
+  if (!shape.every((length) => Number.isInteger(length) && length > 0)) {
+    throw new RangeError(`Every axis needs a whole, positive length, but the shape is [${shape}].`);
+  }
+  return { ...operation, order: nodesMade++, shape, inputs };
+}
+
+/** The roots and all that they depend on, inputs first. */
+export function ancestry(roots: Iterable<Node>): Node[] {
+  const found = new Set(roots);
+  for (const node of found) node.inputs.forEach((input) => found.add(input));
+  return [...found].sort((a, b) => a.order - b.order);
+}
