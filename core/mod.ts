@@ -1,1 +1,33 @@
+/**
+ * Tensors with gradients on WebGPU or the CPU, and the transformer, optimizers and generation that
+ * are written on them.
+ *
+ * @module
+ */
 export { InputError } from "./errors.ts";
+export { type DeviceOptions, openDevice } from "./open_device.ts";
+
+export { backward } from "./tensor/autograd.ts";
+export type { Device, Program, Variable } from "./tensor/device.ts";
+export type { Shape } from "./tensor/layout.ts";
+export { attention, gather, linear, matmul } from "./tensor/primitives.ts";
+export { concat, constant, full, stack, type Tensor, where } from "./tensor/tensor.ts";
+
+export { type GptConfig, gptConfig } from "./nn/config.ts";
+export { Gpt, type Parameter } from "./nn/gpt.ts";
+export { packedRows, type Sequences } from "./nn/sequences.ts";
+export { type ModelCost, modelCost, type Role } from "./nn/weights.ts";
+
+export { adamW, type AdamWOptions } from "./optim/adamw.ts";
+export { muon, type MuonOptions } from "./optim/muon.ts";
+export { type Group, Optimizer } from "./optim/optimizer.ts";
+export type { Rule, Schedule, Trainee } from "./optim/rule.ts";
+
+export { calculate, calculatorTool } from "./generate/calculator.ts";
+export {
+  Engine,
+  type EngineOptions,
+  type GeneratedToken,
+  type GenerateOptions,
+  type Tool,
+} from "./generate/engine.ts";

@@ -1,0 +1,97 @@
+/** The decoder's sizes: how they follow from its depth, and what they cost. */
+import { InputError } from "../errors.ts";
+
+export interface GptConfig {
+  /** `classic` is nanochat as first published; `modern` is its later model. */
+  readonly arch: "classic" | "modern";
+  readonly vocabSize: number;
+  readonly depth: number;
+  readonly width: number;
+  readonly headDim: number;
+  /** Key and value heads, each shared by a group of query heads. */
+  readonly kvHeads: number;
+  readonly maxSeqLen: number;
+  /** Repeated over the layers: `L` sees the whole context, `S` a window. The last is always `L`. */
+  readonly windowPattern: string;
+  /** How many earlier tokens an `S` layer sees. */
+  readonly shortWindow: number;
+}
+
+const WIDTH_PER_LAYER = 64;
+/** Indices are float32 numbers, which are exact up to 2^24; the other limits are far past any use. */
+const LIMITS = {
+  vocabSize: 2 ** 24,
+  depth: 256,
+  width: 2 ** 15,
+  headDim: 512,
+  kvHeads: 2 ** 15,
+  maxSeqLen: 2 ** 17,
+  shortWindow: 2 ** 17,
+} as const;
+
+/** Fills in whatever is not given from the depth, and checks the whole. */
+export function gptConfig(
+  given: Pick<GptConfig, "vocabSize" | "depth"> & Partial<GptConfig>,
+): GptConfig {
+  const { vocabSize, depth, arch = "modern", maxSeqLen = 2048 } = given;
+  const natural = given.width ?? depth * WIDTH_PER_LAYER;
+  const headDim = given.headDim ?? usualHeadDim(natural, given.width !== undefined);
+  const width = given.width ?? Math.ceil(natural / headDim) * headDim;
+  const config: GptConfig = {
+    arch,
+    vocabSize,
+    depth,
+    width,
+    headDim,
+    kvHeads: given.kvHeads ?? Math.ceil(width / headDim),
+    maxSeqLen,
+    windowPattern: given.windowPattern ?? (arch === "modern" ? "SSSL" : "L"),
+    // A quarter of the context, in whole multiples of 128, as in nanochat.
+    shortWindow: given.shortWindow ?? Math.ceil(maxSeqLen / 4 / 128) * 128,
+  };
+  check(config);
+  return config;
+}
+
+/** Narrow models get smaller heads, so as to have more than one or two. */
+function usualHeadDim(width: number, mustDivide: boolean): number {
+  const usual = width >= 768 ? 128 : 64;
+  return mustDivide ? [usual, 64, 32, 16, 8, 4].find((size) => width % size === 0) ?? 2 : usual;
+}
+
+function check(config: GptConfig): void {
+  for (const [key, limit] of Object.entries(LIMITS)) {
+    const value = config[key as keyof typeof LIMITS];
+    const name = key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+    demand(
+      Number.isInteger(value) && value >= 1 && value <= limit,
+      `The model's ${name} must be a whole number from 1 to ${limit}, not ${value}.`,
+    );
+  }
+  const { arch, width, headDim, kvHeads, windowPattern } = config;
+  demand(arch === "classic" || arch === "modern", `--arch is classic or modern, not ${arch}.`);
+  demand(headDim % 2 === 0, `--head-dim must be even, as RoPE turns pairs, but is ${headDim}.`);
+  demand(
+    width % headDim === 0,
+    `--width (${width}) must be a multiple of --head-dim (${headDim}).`,
+  );
+  demand(
+    (width / headDim) % kvHeads === 0,
+    `--kv-heads (${kvHeads}) must divide the ${width / headDim} heads (--width over --head-dim).`,
+  );
+  demand(
+    /^[SL]+$/.test(windowPattern),
+    `--window-pattern is made of S and L, such as SSSL, not ${JSON.stringify(windowPattern)}.`,
+  );
+}
+
+function demand(condition: boolean, message: string): void {
+  if (!condition) throw new InputError(message);
+}
+
+/** How many earlier tokens a layer sees. */
+export function windowOf(config: GptConfig, layer: number): number {
+  const { windowPattern, depth, shortWindow, maxSeqLen } = config;
+  const short = windowPattern[layer % windowPattern.length] === "S" && layer < depth - 1;
+  return short ? Math.min(shortWindow, maxSeqLen) : maxSeqLen;
+}

@@ -1,0 +1,64 @@
+/**
+ * What the decoder reads: tokens, and the way that they reach the keys and values before them.
+ * Training supplies whole rows, here; generation supplies a cache (`generate/kv_cache.ts`).
+ */
+import { attention } from "../tensor/primitives.ts";
+import { concat, constant, type Tensor } from "../tensor/tensor.ts";
+
+/** One layer's attention, for `n` tokens. */
+export interface AttentionCall {
+  readonly layer: number;
+  /** [n, heads, size] */
+  readonly q: Tensor;
+  /** [n, kvHeads, size] */
+  readonly k: Tensor;
+  readonly v: Tensor;
+  /** How many earlier tokens each one sees. */
+  readonly window: number;
+  readonly scale: number;
+}
+
+export interface Sequences {
+  /** [n] */
+  readonly tokens: Tensor;
+  /** The token before each. At position 0 it is ignored. */
+  readonly previous: Tensor;
+  /** Each token's place in its own text. It sees no further back than that text's start. */
+  readonly positions: Tensor;
+  attend(call: AttentionCall): Tensor;
+}
+
+/**
+ * Rows of `tokens` [batch, length]. `positions` [batch, length] start at 0 in each row, and again
+ * wherever another text was packed into it.
+ */
+export function packedRows(tokens: Tensor, positions: Tensor): Sequences {
+  const [batch, length] = tokens.shape;
+  const columns = constant(Array.from({ length }, (_, i) => i)).broadcastTo(tokens.shape);
+  const rangesFor = visibleRanges(columns, positions);
+  const flat = tokens.reshape(-1);
+  const first = flat.slice(0, 0, 1);
+  const inRows = (x: Tensor): Tensor => x.reshape(batch, length, ...x.shape.slice(1));
+  return {
+    tokens: flat,
+    previous: flat.size > 1 ? concat([first, flat.slice(0, 0, flat.size - 1)], 0) : first,
+    positions: positions.reshape(-1),
+    attend: ({ q, k, v, window, scale }) =>
+      attention(inRows(q), inRows(k), inRows(v), rangesFor(window), scale),
+  };
+}
+
+/**
+ * Given where each token's own key lies and its position, both [batch, queries]: the function from
+ * a window to the ranges [batch, queries, 2] of the keys that the tokens see.
+ */
+export function visibleRanges(ownKeys: Tensor, positions: Tensor): (window: number) => Tensor {
+  const known = new Map<number, Tensor>();
+  return (window) => {
+    if (!known.has(window)) {
+      const bounds = [ownKeys.sub(positions.minimum(window)), ownKeys.add(1)];
+      known.set(window, concat(bounds.map((bound) => bound.reshape(...bound.shape, 1)), -1));
+    }
+    return known.get(window)!;
+  };
+}

@@ -1,0 +1,117 @@
+/** The decoder's weights: their names, shapes and first values, and what they cost to use. */
+import type { Random } from "../random.ts";
+import { type Shape, sizeOf } from "../tensor/layout.ts";
+import { type GptConfig, windowOf } from "./config.ts";
+
+/** What a weight is for, which decides how it is trained. */
+export type Role = "embedding" | "valueEmbedding" | "matrix" | "head" | "scalar";
+
+export interface WeightSpec {
+  readonly name: string;
+  readonly role: Role;
+  /** A matrix is [out, in]. */
+  readonly shape: Shape;
+  readonly initial: (random: Random, index: number) => number;
+}
+
+export interface BlockWeights<T> {
+  query: T;
+  key: T;
+  value: T;
+  output: T;
+  up: T;
+  down: T;
+  /** In every other layer of the modern model. */
+  valueEmbedding?: { table: T; gate: T };
+}
+
+export interface Weights<T> {
+  embedding: T;
+  blocks: BlockWeights<T>[];
+  head: T;
+  /** The modern model's small learned blends. */
+  mixing?: { residual: T; x0: T; smearGate: T; smear: T; backout: T };
+}
+
+/** The gates look at only the first few channels. */
+const VALUE_GATE_CHANNELS = 12;
+const SMEAR_GATE_CHANNELS = 24;
+
+type Initial = WeightSpec["initial"];
+const zero: Initial = () => 0;
+const normal = (deviation: number): Initial => (random) => deviation * random.normal();
+const between = (low: number, high: number): Initial => (r) => low + (high - low) * r.uniform();
+const uniform = (deviation: number): Initial =>
+  between(-Math.sqrt(3) * deviation, Math.sqrt(3) * deviation);
+
+/** The weights' structure, with whatever `make` gives for each. */
+export function buildWeights<T>(config: GptConfig, make: (spec: WeightSpec) => T): Weights<T> {
+  const { vocabSize, depth, width, kvHeads, headDim } = config;
+  const modern = config.arch === "modern";
+  const kvWidth = kvHeads * headDim;
+  const weight = (name: string, role: Role, shape: Shape, initial: Initial): T =>
+    make({ name, role, shape, initial });
+  const ramp = (first: number, last: number): Initial => (_, layer) =>
+    first + (last - first) * layer / Math.max(1, depth - 1);
+
+  function block(layer: number): BlockWeights<T> {
+    const matrix = (name: string, shape: Shape, initial: Initial): T =>
+      weight(`blocks.${layer}.${name}`, "matrix", shape, initial);
+    const fromStream = (name: string, out: number, modernGain = 1): T => {
+      const classic = normal(Math.sqrt(Math.min(1, out / width) / width));
+      return matrix(name, [out, width], modern ? uniform(modernGain / Math.sqrt(width)) : classic);
+    };
+    const weights = {
+      query: fromStream("query", width),
+      key: fromStream("key", kvWidth),
+      value: fromStream("value", kvWidth),
+      // What writes to the residual stream starts at zero, so each block starts as the identity.
+      output: matrix("output", [width, width], zero),
+      up: fromStream("up", 4 * width, 0.4),
+      down: matrix("down", [width, 4 * width], zero),
+    };
+    if (!modern || (depth - 1 - layer) % 2 !== 0) return weights;
+    const name = `blocks.${layer}.value_embedding`;
+    const table = weight(name, "valueEmbedding", [vocabSize, kvWidth], uniform(width ** -0.5));
+    const channels = Math.min(VALUE_GATE_CHANNELS, width);
+    const gate = matrix("value_gate", [kvHeads, channels], between(0, 0.02));
+    return { ...weights, valueEmbedding: { table, gate } };
+  }
+
+  const weights = {
+    embedding: weight("embedding", "embedding", [vocabSize, width], normal(modern ? 0.8 : 1)),
+    blocks: Array.from({ length: depth }, (_, layer) => block(layer)),
+    head: weight("head", "head", [vocabSize, width], modern ? normal(0.001) : zero),
+  };
+  if (!modern) return weights;
+  const smearChannels = Math.min(SMEAR_GATE_CHANNELS, width);
+  const mixing = {
+    residual: weight("residual_scales", "scalar", [depth], ramp(1.15, 1.05)),
+    x0: weight("x0_scales", "scalar", [depth], ramp(0.2, 0.05)),
+    smearGate: weight("smear_gate", "scalar", [1, smearChannels], between(0, 0.02)),
+    smear: weight("smear_scale", "scalar", [1], zero),
+    backout: weight("backout_scale", "scalar", [1], () => 0.2),
+  };
+  return { ...weights, mixing };
+}
+
+export interface ModelCost {
+  readonly parameters: number;
+  /** Those of the blocks and the head, by which scaling laws measure a model. */
+  readonly scalingParameters: number;
+  /** Forward and backward, counted as nanochat does: attention in full, with no causal saving. */
+  readonly flopsPerToken: number;
+}
+
+/** Allocates nothing. */
+export function modelCost(config: GptConfig): ModelCost {
+  let parameters = 0;
+  let scalingParameters = 0;
+  const { blocks } = buildWeights(config, ({ role, shape }) => {
+    parameters += sizeOf(shape);
+    if (role === "matrix" || role === "head") scalingParameters += sizeOf(shape);
+  });
+  const attended = blocks.reduce((sum, _, layer) => sum + windowOf(config, layer), 0);
+  const flopsPerToken = 6 * scalingParameters + 12 * config.width * attended;
+  return { parameters, scalingParameters, flopsPerToken };
+}

@@ -1,0 +1,25 @@
+/** Chooses a back end. */
+import { openCpuBackend } from "./backend/cpu/backend.ts";
+import { findAdapter } from "./backend/webgpu/adapter.ts";
+import { openWebGpuBackend } from "./backend/webgpu/backend.ts";
+import { Device } from "./tensor/device.ts";
+
+export interface DeviceOptions {
+  /** `auto`, the default, takes a hardware WebGPU adapter if there is one, else the CPU. */
+  backend?: "auto" | "webgpu" | "cpu";
+  /** For the CPU. By default, one for each core. */
+  threads?: number;
+}
+
+export async function openDevice(options: DeviceOptions = {}): Promise<Device> {
+  const { backend = "auto", threads } = options;
+  if (backend === "webgpu") return new Device(await openWebGpuBackend());
+  if (backend === "cpu") return new Device(await openCpuBackend({ threads }));
+
+  const found = await findAdapter();
+  if (found && !found.software) return new Device(await openWebGpuBackend(), "a GPU was found");
+  const reason = found
+    ? "the only WebGPU adapter is a software one, which is slower"
+    : "no WebGPU adapter was found";
+  return new Device(await openCpuBackend({ threads }), reason);
+}

@@ -1,0 +1,101 @@
+/** The one dial: from the model's size to the batch, the length of the run and the learning rates. */
+import { type GptConfig, gptConfig, InputError, modelCost } from "@dinochat/core";
+import type { Recipe } from "./recipe.ts";
+
+/** What a user may fix. The rest is derived. */
+export interface TrainingChoices extends Partial<Omit<Recipe, "steps">> {
+  /** Rows in a micro-batch. */
+  readonly deviceBatchSize?: number;
+  /** Tokens in a step. */
+  readonly totalBatchSize?: number;
+  /** The horizon: the first of these three that is given. */
+  readonly numIterations?: number;
+  readonly targetFlops?: number;
+  readonly targetParamDataRatio?: number;
+  /** Multiplies the learning rates that are derived. */
+  readonly lrScale?: number;
+}
+
+export interface TrainingPlan {
+  readonly recipe: Recipe;
+  readonly rows: number;
+  readonly microBatches: number;
+  readonly tokensPerStep: number;
+}
+
+/** nanochat tuned these at depth 12, with this batch; other sizes scale from them. */
+const REFERENCE = {
+  model: { depth: 12, vocabSize: 32768 },
+  width: 768,
+  batch: 2 ** 19,
+  tokensPerParameter: 12,
+  weightDecay: 0.28,
+  rates: { muon: 0.02, adamw: 0.003, embedding: 0.3, unembedding: 0.008, scalar: 0.5 },
+} as const;
+/** Enough to keep a device busy, and little enough to fit most. */
+const MICRO_BATCH_TOKENS = 4096;
+
+export function planTraining(config: GptConfig, choices: TrainingChoices = {}): TrainingPlan {
+  const { scalingParameters, flopsPerToken } = modelCost(config);
+  const { numIterations, targetFlops, targetParamDataRatio, optimizer = "muon" } = choices;
+  const horizon = targetFlops
+    ? targetFlops / flopsPerToken
+    : (targetParamDataRatio ?? REFERENCE.tokensPerParameter) * scalingParameters;
+  const batch = planBatch(config, choices, horizon);
+  const steps = numIterations ?? Math.max(1, Math.round(horizon / batch.tokensPerStep));
+
+  // nanochat takes the square root of the batch ratio, which leaves small runs far too timid.
+  const scale = (choices.lrScale ?? 1) * (batch.tokensPerStep / REFERENCE.batch) ** (1 / 7);
+  const tableScale = scale * Math.sqrt(REFERENCE.width / config.width);
+  const { rates } = REFERENCE;
+  const recipe: Recipe = {
+    optimizer,
+    steps,
+    matrixLr: choices.matrixLr ?? rates[optimizer] * scale,
+    embeddingLr: choices.embeddingLr ?? rates.embedding * tableScale,
+    unembeddingLr: choices.unembeddingLr ?? rates.unembedding * tableScale,
+    scalarLr: choices.scalarLr ?? rates.scalar * scale,
+    weightDecay: choices.weightDecay ??
+      REFERENCE.weightDecay * Math.min(1, referenceSteps() / steps),
+    warmupSteps: choices.warmupSteps ?? Math.min(40, Math.floor(steps / 20)),
+    warmdownRatio: choices.warmdownRatio ?? 0.65,
+    finalLrFrac: choices.finalLrFrac ?? 0.05,
+    gradClip: choices.gradClip ?? 1,
+  };
+  return { recipe, ...batch };
+}
+
+function planBatch(
+  { maxSeqLen }: GptConfig,
+  { deviceBatchSize, totalBatchSize }: TrainingChoices,
+  horizon: number,
+): Omit<TrainingPlan, "recipe"> {
+  let rows = deviceBatchSize ?? Math.max(1, Math.floor(MICRO_BATCH_TOKENS / maxSeqLen));
+  if (totalBatchSize === undefined) {
+    const microBatches = Math.max(1, Math.round(bestBatch(horizon) / (rows * maxSeqLen)));
+    return { rows, microBatches, tokensPerStep: microBatches * rows * maxSeqLen };
+  }
+  if (deviceBatchSize === undefined) {
+    while (rows > 1 && totalBatchSize % (rows * maxSeqLen)) rows--;
+  }
+  const unit = rows * maxSeqLen;
+  if (totalBatchSize % unit !== 0) {
+    throw new InputError(
+      `--total-batch-size (${totalBatchSize}) must be a multiple of --device-batch-size times ` +
+        `--max-seq-len (${rows} x ${maxSeqLen}). Try ${Math.ceil(totalBatchSize / unit) * unit}.`,
+    );
+  }
+  return { rows, microBatches: totalBatchSize / unit, tokensPerStep: totalBatchSize };
+}
+
+/** In tokens, a power of two. It grows as the horizon to the power 0.383 (Bergsma et al., 2025). */
+function bestBatch(horizon: number): number {
+  const byPowerLaw = REFERENCE.batch * (horizon / (referenceSteps() * REFERENCE.batch)) ** 0.383;
+  // That law is for long runs: it would leave a short one too few steps.
+  return 2 ** Math.round(Math.log2(Math.min(byPowerLaw, horizon / referenceSteps())));
+}
+
+function referenceSteps(): number {
+  const { scalingParameters } = modelCost(gptConfig(REFERENCE.model));
+  return REFERENCE.tokensPerParameter * scalingParameters / REFERENCE.batch;
+}
