@@ -9,17 +9,19 @@ export interface DeviceOptions {
   backend?: "auto" | "webgpu" | "cpu";
   /** For the CPU. By default, one for each core. */
   threads?: number;
+  /** For the CPU: whether to multiply matrices with a system BLAS, if there is one. Default true. */
+  blas?: boolean;
 }
 
 export async function openDevice(options: DeviceOptions = {}): Promise<Device> {
-  const { backend = "auto", threads } = options;
+  const { backend = "auto", threads, blas } = options;
   if (backend === "webgpu") return new Device(await openWebGpuBackend());
-  if (backend === "cpu") return new Device(await openCpuBackend({ threads }));
+  if (backend === "cpu") return new Device(await openCpuBackend({ threads, blas }));
 
   const found = await findAdapter();
   if (found && !found.software) return new Device(await openWebGpuBackend(), "a GPU was found");
   const reason = found
     ? "the only WebGPU adapter is a software one, which is slower"
     : "no WebGPU adapter was found";
-  return new Device(await openCpuBackend({ threads }), reason);
+  return new Device(await openCpuBackend({ threads, blas }), reason);
 }

@@ -1,6 +1,7 @@
 /** Runs the command line in a child process, as a user would. */
 
 import { fileURLToPath } from "node:url";
+import { v8Option } from "../scripts/v8_flags.ts";
 
 export interface CliOptions {
   cwd?: string;
@@ -21,12 +22,22 @@ export interface CliResult {
 
 const MAIN = new URL("../scripts/main.ts", import.meta.url);
 const CONFIG = fileURLToPath(new URL("../deno.json", import.meta.url));
+const V8_OPTION = await v8Option();
 
 /** Starts the command line with all three streams piped, for tests that interrupt it. */
 export function spawnCli(args: readonly string[], options: CliOptions = {}): Deno.ChildProcess {
   const { cwd = Deno.cwd(), env, script = MAIN } = options;
   return new Deno.Command(Deno.execPath(), {
-    args: ["run", "-A", "--quiet", "--config", CONFIG, fileURLToPath(script), ...args],
+    args: [
+      "run",
+      "-A",
+      "--quiet",
+      ...V8_OPTION,
+      "--config",
+      CONFIG,
+      fileURLToPath(script),
+      ...args,
+    ],
     cwd,
     env: { INIT_CWD: cwd, NO_COLOR: "1", ...env },
     stdin: "piped",

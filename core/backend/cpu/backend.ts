@@ -4,6 +4,7 @@
  */
 import type { Backend, Executable } from "../backend.ts";
 import type { Buffer, Kernel, View } from "../kernel.ts";
+import { Blas } from "./blas.ts";
 import { Block, Heap } from "./heap.ts";
 import { attentionStep } from "./kernels/attention.ts";
 import { attentionBackwardStep } from "./kernels/attention_backward.ts";
@@ -17,10 +18,9 @@ import { Team } from "./team.ts";
 import { fastestTileColumns } from "./tile_probe.ts";
 import { FLOAT_BYTES } from "./wat.ts";
 
-/** By default: a thread for every core, and the tile that proves faster here. */
+/** By default: a thread for every core, the tile that proves faster here, and a BLAS if found. */
 export function openCpuBackend(options: Partial<Machine> = {}): Promise<Backend> {
-  const threads = options.threads ?? navigator.hardwareConcurrency;
-  return Promise.resolve(new CpuBackend(threads, options.tileColumns));
+  return Promise.resolve(new CpuBackend(options));
 }
 
 class CpuBackend implements Backend {
@@ -31,10 +31,14 @@ class CpuBackend implements Backend {
   readonly #team: Team;
   readonly #machine: Machine;
 
-  constructor(threads: number, tileColumns?: number) {
-    this.#team = new Team(this.#heap, threads);
-    this.#machine = { threads, tileColumns: tileColumns ?? fastestTileColumns() };
-    this.description = `WebAssembly SIMD on ${threads} thread${threads === 1 ? "" : "s"}`;
+  constructor(options: Partial<Machine>) {
+    const { threads = navigator.hardwareConcurrency } = options;
+    const blas = options.blas === false ? undefined : Blas.find();
+    this.#team = new Team(this.#heap, threads, blas);
+    const tileColumns = options.tileColumns ?? fastestTileColumns();
+    this.#machine = { threads, tileColumns, blas: blas !== undefined };
+    this.description = `WebAssembly SIMD${blas ? ` and ${blas.name}` : ""} on ` +
+      (threads === 1 ? "1 thread" : `${threads} threads`);
   }
 
   allocate(length: number): Buffer {

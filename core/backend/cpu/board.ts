@@ -2,6 +2,7 @@
  * The board: a few shared integers on which the main thread posts a step, and from which every
  * thread, the main one too, takes tasks until none are left.
  */
+import type { Blas, Gemm } from "./blas.ts";
 
 /** One task of a compiled step, given a thread's scratch memory and a table of addresses. */
 export type Task = (scratch: number, task: number, addresses: number) => void;
@@ -23,19 +24,25 @@ const SPINS = 20_000;
 
 export class Board {
   readonly #cells: Int32Array;
+  readonly #gemm: Gemm;
   readonly #tasks: Task[] = [];
   scratch = 0;
 
   constructor(
     readonly memory: WebAssembly.Memory,
+    readonly blas?: Blas,
     readonly shared: SharedArrayBuffer = new SharedArrayBuffer(4 * BOARD_INTEGERS),
   ) {
     this.#cells = new Int32Array(shared);
+    this.#gemm = blas?.gemmOn(memory) ?? (() => {
+      throw new Error("No BLAS is open.");
+    });
   }
 
   /** Every thread adds the same modules in the same order, so an index names one everywhere. */
   add(module: WebAssembly.Module): number {
-    const { exports } = new WebAssembly.Instance(module, { env: { memory: this.memory } });
+    const env = { memory: this.memory, gemm: this.#gemm };
+    const { exports } = new WebAssembly.Instance(module, { env });
     return this.#tasks.push(exports.run as Task) - 1;
   }
 

@@ -60,16 +60,19 @@ export class Simd {
   }
 
   store(address: string, value: Value, offset = 0, stride = 1, count = LANES): void {
-    this.#vector(value).forEach((vector, half) => {
+    // The high half first: in the other order V8 keeps a narrow store beside the wide one.
+    for (const half of [1, 0]) {
+      const vector = this.#vector(value)[half];
       const lanes = Math.max(0, Math.min(4, count - 4 * half));
       if (stride === 1 && lanes === 4) {
-        return this.code.emit(access("v128.store", address, offset + 4 * half, vector));
+        this.code.emit(access("v128.store", address, offset + 4 * half, vector));
+        continue;
       }
       for (const i of range(lanes)) {
         const lane = `(f32x4.extract_lane ${i} ${vector})`;
         this.code.emit(access("f32.store", address, offset + (4 * half + i) * stride, lane));
       }
-    });
+    }
   }
 
   /**

@@ -5,6 +5,8 @@ export interface Machine {
   readonly threads: number;
   /** The columns of a matmul's register tile: 16 where there are registers for it, else 8. */
   readonly tileColumns: number;
+  /** Whether large matmuls go to a system BLAS. */
+  readonly blas: boolean;
 }
 
 /** WebAssembly whose tasks any thread may take, in any order, with the same result. */

@@ -1,5 +1,6 @@
 /** The threads of the CPU back end: starts the workers, and keeps their kernels like our own. */
 import { compile } from "watr";
+import type { Blas } from "./blas.ts";
 import { Board } from "./board.ts";
 import type { Block, Heap } from "./heap.ts";
 import { RESERVED_SCRATCH } from "./simd.ts";
@@ -19,9 +20,9 @@ export class Team {
   #scratches: Block[] = [];
   #lastLoad: Promise<unknown> = Promise.resolve();
 
-  constructor(heap: Heap, threads: number) {
+  constructor(heap: Heap, threads: number, blas?: Blas) {
     this.#heap = heap;
-    this.board = new Board(heap.memory);
+    this.board = new Board(heap.memory, blas);
     this.#workers = Array.from(
       { length: threads - 1 },
       () => new Worker(new URL("./worker.ts", import.meta.url), { type: "module" }),
@@ -52,8 +53,8 @@ export class Team {
     const modules = [...fresh.values()].map((step) => assemble(step.source()));
     [...fresh.keys()].forEach((key, i) => this.#moduleByKey.set(key, this.board.add(modules[i])));
 
-    const { memory, shared: board } = this.board;
-    const epoch = this.board.recall();
+    const { memory, shared: board, blas } = this.board;
+    const news = { memory, board, blasPath: blas?.path, modules, epoch: this.board.recall() };
     await Promise.all(this.#workers.map((worker, i) =>
       new Promise((resolve, reject) => {
         worker.onmessage = resolve;
@@ -62,7 +63,7 @@ export class Team {
           reject(new Error(`A CPU worker failed: ${event.message}`));
         };
         const scratch = this.#scratches[i + 1].address;
-        worker.postMessage({ memory, board, modules, scratch, epoch } satisfies Briefing);
+        worker.postMessage({ ...news, scratch } satisfies Briefing);
       })
     ));
     outgrown?.forEach((block) => this.#heap.release(block));

@@ -59,6 +59,8 @@ export class Code {
   readonly #lines: string[] = [];
   readonly #hoisted = new Map<string, string>();
   readonly #prologue: string[] = [];
+  /** The vectors made in the block being written. */
+  #vectors: string[] = [];
 
   /** `scratch` is the address of the thread's own memory. */
   constructor(readonly scratch: string, readonly parameterCount: number) {}
@@ -67,9 +69,10 @@ export class Code {
     this.#lines.push(line);
   }
 
-  local(type: "i32" | "f32" | "v128", value?: Int): string {
-    const local = `(local.get ${this.parameterCount + this.#locals.push(type) - 1})`;
-    if (value !== undefined) this.set(local, value);
+  local(type: "i32" | "f32" | "v128", value: Int): string {
+    const local = this.#declare(type);
+    this.set(local, value);
+    if (type === "v128") this.#vectors.push(local);
     return local;
   }
 
@@ -88,7 +91,7 @@ export class Code {
   /** A vector made once, at the top of the function: V8 would rebuild it in every iteration. */
   hoist(value: string): string {
     if (!this.#hoisted.has(value)) {
-      this.#hoisted.set(value, this.local("v128"));
+      this.#hoisted.set(value, this.#declare("v128"));
       this.#prologue.push(assignment(this.#hoisted.get(value)!, value));
     }
     return this.#hoisted.get(value)!;
@@ -96,16 +99,18 @@ export class Code {
 
   when(condition: string, then: () => void, otherwise?: () => void): void {
     this.emit(`(if ${condition} (then`);
-    then();
-    if (otherwise) this.emit(") (else");
-    otherwise?.();
+    this.#block(then);
+    if (otherwise) {
+      this.emit(") (else");
+      this.#block(otherwise);
+    }
     this.emit("))");
   }
 
   while(condition: string, body: () => void): void {
     this.when(condition, () => {
       this.emit("(loop");
-      body();
+      this.#block(body);
       this.emit(`(br_if 0 ${condition}))`);
     });
   }
@@ -122,6 +127,22 @@ export class Code {
   toString(): string {
     return [`(local ${this.#locals.join(" ")})`, ...this.#prologue, ...this.#lines].join("\n");
   }
+
+  #declare(type: string): string {
+    return `(local.get ${this.parameterCount + this.#locals.push(type) - 1})`;
+  }
+
+  /**
+   * Clears a block's vectors at its end, which compiles to nothing. Otherwise V8 takes them to
+   * outlive the block, and reckons that widening them to 256 bits would not pay.
+   */
+  #block(body: () => void): void {
+    const outer = this.#vectors;
+    this.#vectors = [];
+    body();
+    for (const vector of this.#vectors) this.set(vector, this.hoist("(v128.const i64x2 0 0)"));
+    this.#vectors = outer;
+  }
 }
 
 function assignment(local: string, value: Int): string {
@@ -131,7 +152,7 @@ function assignment(local: string, value: Int): string {
 /** Emits a call into `code`. */
 export type Callable = (code: Code, ...args: Int[]) => void;
 
-/** A module on the shared memory, whose functions take integers and return nothing. */
+/** A module on the shared memory. Its functions take integers, return nothing, and may call BLAS. */
 export class Module {
   readonly #functions: string[] = [];
 
@@ -139,9 +160,10 @@ export class Module {
   define(body: (code: Code, ...args: string[]) => void): Callable {
     const code = new Code("(local.get 0)", body.length);
     body(code, ...range(body.length - 1).map((i) => `(local.get ${i + 1})`));
-    const index = this.#functions.push(`(func (param${" i32".repeat(body.length)}) ${code})`) - 1;
+    const name = `$f${this.#functions.length}`;
+    this.#functions.push(`(func ${name} (param${" i32".repeat(body.length)}) ${code})`);
     return (caller, ...args) =>
-      caller.emit(`(call ${index} ${caller.scratch} ${args.map(int).join(" ")})`);
+      caller.emit(`(call ${name} ${caller.scratch} ${args.map(int).join(" ")})`);
   }
 
   /** The module's text. `body` does one task, given the addresses of the kernel's views. */
@@ -150,7 +172,8 @@ export class Module {
       body(code, task, range(views).map((i) => code.int(access("i32.load", table, i))));
     });
     return `(module (import "env" "memory" (memory 1 ${MAX_PAGES} shared))
+      (import "env" "gemm" (func $gemm (param${" i32".repeat(12)})))
       ${this.#functions.join("\n")}
-      (export "run" (func ${this.#functions.length - 1})))`;
+      (export "run" (func $f${this.#functions.length - 1})))`;
   }
 }

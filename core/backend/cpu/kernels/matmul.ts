@@ -5,48 +5,36 @@
 import type { MatmulKernel } from "../../kernel.ts";
 import { LANES, RESERVED_SCRATCH, Simd } from "../simd.ts";
 import { keyOf, type Machine, roundUp, type Step } from "../step.ts";
-import {
-  access,
-  add,
-  at,
-  type Callable,
-  div,
-  less,
-  max,
-  min,
-  Module,
-  mul,
-  range,
-  rem,
-  sub,
-} from "../wat.ts";
+import { access, at, type Callable, min, Module, range, sub } from "../wat.ts";
+import { cutIntoBlocks } from "./_blocks.ts";
+import { blasMatmulStep } from "./blas_matmul.ts";
 import { thinMatmulStep } from "./thin_matmul.ts";
 import { defineProduct, defineTranspose, TILE_ROWS } from "./tiles.ts";
 
 const MAX_DEPTH = 256;
 const MAX_COLUMNS = 256;
-/** Less work than this, in multiply-adds, is not worth another task. */
-const MIN_TASK_WORK = 1 << 19;
 
 export function matmulSteps(kernel: MatmulKernel, machine: Machine): Step[] {
   const thin = thinMatmulStep(kernel, machine);
   if (thin) return [thin];
-  const product = blockedStep(kernel, machine);
+  const product = (machine.blas && blasMatmulStep(kernel, machine)) || blockedStep(kernel, machine);
   return kernel.symmetric ? [product, mirrorStep(kernel)] : [product];
 }
 
 function blockedStep(kernel: MatmulKernel, machine: Machine): Step {
   const { reads: [a, b], writes: [c] } = kernel;
-  const [batch, m, k] = a.shape;
-  const n = b.shape[2];
+  const [[, m, k], n] = [a.shape, b.shape[2]];
   const columns = machine.tileColumns;
-  const block = chooseBlock(kernel, machine);
-  const [down, across] = [Math.ceil(m / block.rows), Math.ceil(n / block.columns)];
   const depth = Math.ceil(k / Math.ceil(k / MAX_DEPTH));
   // Rows of `a` are read where they lie. Its columns, a page apart, would evict each other.
   const packsA = a.strides[2] !== 1;
-  const packedB = roundUp(block.columns, columns) * depth;
-  const packedA = packsA ? Math.ceil(block.rows / TILE_ROWS) * LANES * depth : 0;
+  const blocks = cutIntoBlocks(kernel, {
+    threads: machine.threads,
+    largest: { rows: kernel.symmetric ? 48 : packsA ? 256 : 1024, columns: MAX_COLUMNS },
+    multiple: { rows: TILE_ROWS, columns },
+  });
+  const packedB = blocks.columns * depth;
+  const packedA = packsA ? blocks.rows / TILE_ROWS * LANES * depth : 0;
 
   function source(): string {
     const module = new Module();
@@ -68,33 +56,21 @@ function blockedStep(kernel: MatmulKernel, machine: Machine): Step {
       : defineTransposedCopy(module, b.strides[2], columns, depth);
 
     return module.finish(3, (code, task, [aStart, bStart, cStart]) => {
-      const item = code.int(div(task, down * across));
-      const top = code.int(mul(rem(div(task, across), down), block.rows));
-      const left = code.int(mul(rem(task, across), block.columns));
-      const right = code.int(min(add(left, block.columns), n));
-      const rows = code.int(min(block.rows, sub(m, top)));
-      if (kernel.symmetric) code.set(left, max(left, mul(div(top, columns), columns)));
-      const width = code.int(sub(right, left));
-      const out = code.int(at(cStart, [item, m * n], [top, n], [left, 1]));
       const bSlab = code.int(at(code.scratch, [RESERVED_SCRATCH, 1]));
       const aSlab = code.int(at(bSlab, [packedB, 1]));
-
-      code.when(less(0, width), () =>
+      blocks.forTask(code, task, ({ item, top, left, rows, columns }) => {
+        const out = code.int(at(cStart, [item, m * n], [top, n], [left, 1]));
         code.for(0, k, depth, (start) => {
           const steps = code.int(min(depth, sub(k, start)));
           const [as, bs] = [a.strides, b.strides];
           const aBlock = at(aStart, [item, as[0]], [top, as[1]], [start, as[2]]);
-          packB(
-            code,
-            at(bStart, [item, bs[0]], [start, bs[1]], [left, bs[2]]),
-            bSlab,
-            width,
-            steps,
-          );
+          const bBlock = at(bStart, [item, bs[0]], [start, bs[1]], [left, bs[2]]);
           packA?.(code, aBlock, aSlab, rows, steps);
-          const args = [packsA ? aSlab : aBlock, bSlab, out, rows, width, steps];
+          packB(code, bBlock, bSlab, columns, steps);
+          const args = [packsA ? aSlab : aBlock, bSlab, out, rows, columns, steps];
           code.when(start, () => later(code, ...args), () => first(code, ...args));
-        }));
+        });
+      });
     });
   }
 
@@ -102,33 +78,9 @@ function blockedStep(kernel: MatmulKernel, machine: Machine): Step {
     key: keyOf(kernel),
     source,
     views: [a, b, c],
-    tasks: batch * down * across,
+    tasks: blocks.tasks,
     scratch: packedA + packedB,
   };
-}
-
-/** Large blocks spend least on packing; there must also be enough of them to share out evenly. */
-function chooseBlock(
-  { reads: [a, b], symmetric }: MatmulKernel,
-  { threads, tileColumns }: Machine,
-): { rows: number; columns: number } {
-  const [batch, m, k] = a.shape;
-  const n = b.shape[2];
-  const worthwhile = Math.ceil(batch * m * n * k / MIN_TASK_WORK);
-  const wanted = Math.min(worthwhile, threads === 1 ? 1 : 4 * threads);
-  const maxRows = symmetric ? 48 : a.strides[2] === 1 ? 1024 : 256;
-  let [down, across] = [Math.ceil(m / maxRows), Math.ceil(n / MAX_COLUMNS)];
-  const short = (): boolean => {
-    const tasks = batch * down * across;
-    // Below this size packing starts to cost, so settle for one task a thread.
-    const small = m / down <= 128 && n / across <= 128;
-    return tasks < (small ? Math.min(wanted, threads) : wanted);
-  };
-  while (short() && Math.max(m / down, n / across) > 32) {
-    if (m / down >= n / across) down *= 2;
-    else across *= 2;
-  }
-  return { rows: roundUp(m / down, TILE_ROWS), columns: roundUp(n / across, tileColumns) };
 }
 
 /** Defines `(from, to, length, steps)`: rows `from[step]` go into panels `to[panel][step][width]`. */
