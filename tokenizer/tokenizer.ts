@@ -14,7 +14,7 @@ import {
 
 const MIN_VOCAB_SIZE = 256 + SPECIAL_TOKENS.length;
 const MAX_VOCAB_SIZE = 2 ** 20;
-/** Keeps training inside WebAssembly's 4 GiB, even on random text. */
+/** Random text takes some 50 times this in memory, and WebAssembly has 4 GiB. */
 const MAX_DISTINCT_MEBIBYTES = 64;
 
 /** By default a decoder drops a leading U+FEFF. */
@@ -59,23 +59,17 @@ export class Tokenizer {
           `special tokens) to ${MAX_VOCAB_SIZE}, not ${vocabSize}.`,
       );
     }
-    const trainer = new Trainer();
+    // A string is iterable too, but nobody means each character as a text.
+    const trainer = await countChunks(typeof texts === "string" ? [texts] : texts);
     try {
-      let count = 0;
-      // A string is iterable too, but nobody means each character as a text.
-      for await (const text of typeof texts === "string" ? [texts] : texts) {
-        count++;
-        for (const piece of pieces(text)) {
-          if (trainer.add(borrowUtf8(piece)) <= MAX_DISTINCT_MEBIBYTES * 2 ** 20) continue;
-          throw new TokenizerError(
-            `At text ${count}, the distinct words to train on pass the limit of ` +
-              `${MAX_DISTINCT_MEBIBYTES} MiB. Train the tokenizer on a sample of the data.`,
-          );
-        }
-      }
       return new Tokenizer(vocabularyFromPairs(trainer.learn(vocabSize - MIN_VOCAB_SIZE)));
-    } finally {
-      trainer.free();
+    } catch (cause) {
+      // A failed allocation in Rust arrives as a bare trap.
+      if (!(cause instanceof WebAssembly.RuntimeError)) throw cause;
+      throw new TokenizerError(
+        "Training the tokenizer ran out of memory. Use a smaller vocabulary or less text.",
+        { cause },
+      );
     }
   }
 
@@ -128,6 +122,27 @@ export class Tokenizer {
       `There is no token ${id}: ids run from 0 to ${this.vocabSize - 1}. ` +
         `Use the tokenizer that the model was trained with.`,
     );
+  }
+}
+
+async function countChunks(texts: Iterable<string> | AsyncIterable<string>): Promise<Trainer> {
+  const trainer = new Trainer();
+  try {
+    let count = 0;
+    for await (const text of texts) {
+      count++;
+      for (const piece of pieces(text)) {
+        if (trainer.add(borrowUtf8(piece)) <= MAX_DISTINCT_MEBIBYTES * 2 ** 20) continue;
+        throw new TokenizerError(
+          `At text ${count}, the distinct words to train on pass the limit of ` +
+            `${MAX_DISTINCT_MEBIBYTES} MiB. Train the tokenizer on a sample of the data.`,
+        );
+      }
+    }
+    return trainer;
+  } catch (error) {
+    trainer.free();
+    throw error;
   }
 }
 

@@ -1,4 +1,11 @@
-import { assert, assertEquals, assertLess, assertRejects, assertThrows } from "@std/assert";
+import {
+  assert,
+  assertEquals,
+  assertLess,
+  assertMatch,
+  assertRejects,
+  assertThrows,
+} from "@std/assert";
 import { expected, randomTexts, readFixture, seededRandom } from "./_testing.ts";
 import { Tokenizer, TokenizerError } from "./mod.ts";
 
@@ -34,6 +41,16 @@ Deno.test("training stops at the text that passes the limit on distinct words", 
     for (const letter of "abcdefghijklmnopqrstuvwxyz") yield letter.repeat(2 ** 22);
   };
   await assertRejects(() => Tokenizer.train(words(), 300), TokenizerError, "At text 17");
+});
+
+Deno.test("running out of memory in training is a TokenizerError", async () => {
+  const script = `
+    import { Tokenizer } from ${JSON.stringify(import.meta.resolve("./mod.ts"))};
+    await Tokenizer.train(["a".repeat(2 ** 21)], 300).catch((error) => console.log(String(error)));
+  `;
+  const args = ["eval", "--no-config", "--v8-flags=--wasm-max-mem-pages=256", script];
+  const { stdout } = await new Deno.Command(Deno.execPath(), { args }).output();
+  assertMatch(new TextDecoder().decode(stdout), /^TokenizerError: .* out of memory/);
 });
 
 Deno.test("chunks equal the real regex's", async () => {

@@ -91,10 +91,12 @@ export class Trainer {
      * @returns {Uint32Array}
      */
     learn(max_merges) {
-        const ret = wasm.trainer_learn(this.__wbg_ptr, max_merges);
-        var v1 = getArrayU32FromWasm0(ret[0], ret[1]).slice();
+        const val1 = +max_merges;
+        const ptr = this.__destroy_into_raw();
+        const ret = wasm.trainer_learn(ptr, val1);
+        var v2 = getArrayU32FromWasm0(ret[0], ret[1]).slice();
         wasm.__wbindgen_free(ret[0], ret[1] * 4, 4);
-        return v1;
+        return v2;
     }
     constructor() {
         const ret = wasm.trainer_new();

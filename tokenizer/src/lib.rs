@@ -30,8 +30,8 @@ impl Trainer {
     }
 
     /// Returns `left, right` for each merge. Ids below 256 are bytes; merge `i` makes `256 + i`.
-    pub fn learn(&mut self, max_merges: usize) -> Vec<u32> {
-        train::learn(std::mem::take(&mut self.0), max_merges).into_flattened()
+    pub fn learn(self, max_merges: usize) -> Vec<u32> {
+        train::learn(self.0, max_merges).into_flattened()
     }
 }
 
