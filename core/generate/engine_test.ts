@@ -1,0 +1,128 @@
+import { assert, assertEquals, assertGreater, assertNotEquals, assertRejects } from "@std/assert";
+import { InputError } from "../errors.ts";
+import { type GptConfig, gptConfig } from "../nn/config.ts";
+import { Gpt } from "../nn/gpt.ts";
+import { packedRows } from "../nn/sequences.ts";
+import { Random } from "../random.ts";
+import type { Device } from "../tensor/device.ts";
+import { full } from "../tensor/tensor.ts";
+import { assertClose, forEachDevice } from "../tensor/testing.ts";
+import { Engine } from "./engine.ts";
+import { KvCache } from "./kv_cache.ts";
+
+const LENGTH = 23;
+const VOCABULARY = 19;
+const POSITIONS = [...Array(LENGTH).keys()];
+
+/** With no zero weights, so that every path counts. */
+function randomModel(device: Device, arch: GptConfig["arch"] = "modern"): Gpt {
+  const sizes = { depth: 2, width: 24, headDim: 6, kvHeads: 2, maxSeqLen: LENGTH, shortWindow: 4 };
+  const config = gptConfig({ ...sizes, arch, vocabSize: VOCABULARY, windowPattern: "SL" });
+  const model = new Gpt(device, config);
+  const random = new Random(1);
+  for (const { value } of model.parameters) {
+    value.write(Array.from({ length: value.size }, () => 0.4 * random.normal()));
+  }
+  return model;
+}
+
+/** The logits at each position, with no cache. */
+async function fullForward(model: Gpt): Promise<(ids: number[]) => Promise<Float32Array[]>> {
+  const tokens = model.device.variable([1, LENGTH]);
+  const positions = model.device.variable([1, LENGTH], POSITIONS);
+  const program = await model.device.compile(() => ({
+    logits: model.logits(packedRows(tokens, positions)),
+  }));
+  return async (ids) => {
+    tokens.write(POSITIONS.map((i) => ids[i] ?? 0));
+    program.run();
+    const logits = await program.outputs.logits.read();
+    return POSITIONS.map((i) => logits.subarray(i * VOCABULARY, (i + 1) * VOCABULARY));
+  };
+}
+
+const likeliest = (logits: Float32Array) => logits.indexOf(Math.max(...logits));
+
+for (const arch of ["classic", "modern"] as const) {
+  forEachDevice(`cached logits equal the full pass's: ${arch}`, async (device) => {
+    const model = randomModel(device, arch);
+    const ids = POSITIONS.map((i) => (7 * i * i + 3) % VOCABULARY);
+    const expected = await (await fullForward(model))(ids);
+    const cache = new KvCache(model, 3);
+    let start = 0;
+    // Three chunks, then a token at a time.
+    for (const [length, runs] of [[5, 3], [1, 8]]) {
+      const [tokens, previous, positions] = [0, 1, 2].map(() => device.variable([length]));
+      const arrivals = {
+        tokens,
+        previous,
+        positions,
+        slots: full([length], 1),
+        real: full([length], 1),
+      };
+      const program = await device.compile(() => ({
+        logits: model.logits(cache.extend(arrivals, { neighbours: length > 1 })),
+      }));
+      for (let run = 0; run < runs; run++, start += length) {
+        const places = POSITIONS.slice(start, start + length);
+        tokens.write(places.map((i) => ids[i]));
+        previous.write(places.map((i) => ids[i - 1] ?? 0));
+        positions.write(places);
+        program.run();
+        assertClose(await program.outputs.logits.read(), places.flatMap((i) => [...expected[i]]));
+      }
+    }
+  });
+}
+
+forEachDevice("the engine", async (device) => {
+  const model = randomModel(device);
+  const forward = await fullForward(model);
+  const prompts = [[1], [4, 2], POSITIONS.slice(0, 13), [5, 5, 5, 5, 5, 5], [9, 8, 7]];
+  const batched = new Engine(model, { slots: 4, chunkLength: 5, lookahead: 3 });
+  const single = new Engine(model, { chunkLength: 5, lookahead: 1 });
+
+  // Greedy samples follow the full pass, to the end of the context, through reused slots.
+  const greedy = await batched.complete(prompts, { temperature: 0, samples: 2 });
+  for (const [i, prompt] of prompts.entries()) {
+    const logits = await forward([...prompt, ...greedy[i][0]]);
+    const expected = logits.slice(prompt.length - 1, -1).map(likeliest);
+    assertEquals(greedy[i], [expected, expected]);
+  }
+  assertEquals(await batched.complete(prompts, { topK: 1, samples: 2 }), greedy);
+
+  // Batching, a shared prefill and lookahead change nothing, with stops and a tool in play.
+  const requests: number[][] = [];
+  const respond = (request: number[]) => (requests.push(request), [17, request.length % 9, 18]);
+  const tool = { start: 3, end: 6, respond };
+  const options = { samples: 3, temperature: 3, topP: 0.95, seed: 5, stop: [11], tool };
+  const sampled = await batched.complete(prompts, options);
+  assertGreater(requests.length, 0);
+  assertEquals(await single.complete(prompts, options), sampled);
+  assertNotEquals(sampled[0][0], sampled[0][1]);
+  assertNotEquals(await batched.complete(prompts, { ...options, seed: 6 }), sampled);
+  assert(!sampled.flat(2).includes(11));
+
+  // What follows forced tokens is what the model makes of them.
+  const free = greedy[2][0];
+  const at = free.findIndex((token) => token !== free[0]);
+  const interrupt = { start: free[0], end: free[at], respond: () => [17, 0, 18] };
+  const events = await Array.fromAsync(
+    batched.generate([prompts[2]], { temperature: 0, tool: interrupt, maxTokens: at + 5 }),
+  );
+  const known = [...free.slice(0, at + 1), 17, 0, 18];
+  const next = likeliest((await forward([...prompts[2], ...known]))[13 + known.length - 1]);
+  assertEquals(events.map(({ token }) => token), [...known, next]);
+  assertEquals(events.slice(at).map(({ forced }) => forced), [false, true, true, true, false]);
+
+  // Bad requests are refused, and leaving a stream early frees the engine.
+  await assertRejects(() => single.complete([POSITIONS]), InputError, "no room");
+  await assertRejects(() => single.complete([[]]), InputError, "at least one token");
+  await assertRejects(() => single.complete([[VOCABULARY]]), InputError, "lacks");
+  await assertRejects(() => single.complete([[1]], { topP: 0 }), InputError, "--top-p");
+  for await (const _ of single.generate([[1]])) {
+    await assertRejects(() => single.complete([[1]]), Error, "still generating");
+    break;
+  }
+  assertEquals(await single.complete([[1]], { temperature: 0 }), [[greedy[0][0]]]);
+});

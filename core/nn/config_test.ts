@@ -1,0 +1,41 @@
+import { assertEquals, assertThrows } from "@std/assert";
+import { InputError } from "../errors.ts";
+import { gptConfig, windowOf } from "./config.ts";
+import { modelCost } from "./weights.ts";
+
+Deno.test("depth alone gives the width, the heads and the windows", () => {
+  const sizes = (depth: number) => {
+    const { width, headDim, kvHeads } = gptConfig({ vocabSize: 300, depth });
+    return [width, headDim, kvHeads];
+  };
+  assertEquals([1, 6, 13, 20].map(sizes), [[64, 64, 1], [384, 64, 6], [896, 128, 7], [
+    1280,
+    128,
+    10,
+  ]]);
+  const config = gptConfig({ vocabSize: 300, depth: 6 });
+  const windows = [0, 1, 2, 3, 4, 5].map((layer) => windowOf(config, layer));
+  assertEquals(windows, [512, 512, 512, 2048, 512, 2048]);
+});
+
+Deno.test("the FLOPs a token agree with nanochat's count", () => {
+  const megaflops = (depth: number, width: number, maxSeqLen: number, vocabSize: number) => {
+    const config = gptConfig({ depth, width, maxSeqLen, vocabSize, windowPattern: "L" });
+    return (modelCost(config).flopsPerToken / 1e6).toPrecision(3);
+  };
+  assertEquals([megaflops(4, 128, 256, 4096), megaflops(6, 384, 512, 32768)], ["9.44", "153"]);
+});
+
+Deno.test("sizes that cannot work name the flag to change", () => {
+  const wrong = [
+    [{ width: 100, headDim: 64 }, "multiple of --head-dim"],
+    [{ headDim: 7 }, "even"],
+    [{ kvHeads: 3 }, "--kv-heads"],
+    [{ windowPattern: "SX" }, "--window-pattern"],
+    [{ maxSeqLen: 1e9 }, "max-seq-len"],
+    [{ depth: 1.5 }, "depth"],
+  ] as const;
+  for (const [change, message] of wrong) {
+    assertThrows(() => gptConfig({ vocabSize: 300, depth: 4, ...change }), InputError, message);
+  }
+});
