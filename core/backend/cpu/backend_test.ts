@@ -1,6 +1,7 @@
 /** What the shared kernel tests cannot reach: each tile, BLAS, thread counts, and the heap. */
 import { assert, assertEquals, assertThrows } from "@std/assert";
 import { InputError } from "../../errors.ts";
+import { contiguousView, sizeOf } from "../../tensor/layout.ts";
 import { forEachBackend, withBackend } from "../testing/backends.ts";
 import { checkCase, sameBits } from "../testing/case.ts";
 import { CASES } from "../testing/cases.ts";
@@ -66,4 +67,19 @@ Deno.test("kernels work above the 2 GiB mark, where addresses are negative as in
       for (const test of randomCases("high", 4)) await checkCase(cpu, test);
     });
   }
+});
+
+Deno.test("attention stays inside its keys whatever the ranges say", async () => {
+  await withBackend(await openCpuBackend({ threads: 1 }), async (cpu) => {
+    const view = (...shape: number[]) => contiguousView(cpu.allocate(sizeOf(shape)), shape);
+    for (const queries of [1, 8]) {
+      const [q, out] = [view(1, queries, 1, 1), view(1, queries, 1, 1)];
+      const [values, ranges] = [view(1, 2, 1, 1), view(1, queries, 2)];
+      cpu.write(values.buffer, Float32Array.of(1, 3));
+      cpu.write(ranges.buffer, new Float32Array(2 * queries).map((_, i) => i % 2 ? 1e9 : -1e9));
+      const [reads, writes] = [[q, values, values, ranges], [out, view(1, queries, 1)]] as const;
+      (await cpu.prepare([{ kind: "attention", scale: 1, reads, writes }])).run();
+      assertEquals([...await cpu.read(out.buffer)], Array(queries).fill(2));
+    }
+  });
 });

@@ -10,6 +10,7 @@ import { LANES, RESERVED_SCRATCH, type Simd, type Vector } from "../simd.ts";
 import { type Machine, roundUp } from "../step.ts";
 import {
   access,
+  add,
   at,
   type Callable,
   type Code,
@@ -94,7 +95,8 @@ export function spreadRanges(
   ranges: string,
   count: string,
   bounds: string,
-): { first: string; span: string } {
+  keys: number,
+): Span {
   const [first, last] = [code.int(loadIndex(ranges)), code.int(0)];
   code.for(0, count, 1, (i) => {
     const [range, lane] = [code.int(at(ranges, [i, 2])), code.int(at(bounds, [i, 1]))];
@@ -103,7 +105,18 @@ export function spreadRanges(
     code.set(first, min(first, loadIndex(range)));
     code.set(last, max(last, loadIndex(range, 1)));
   });
-  return { first, span: code.int(sub(last, first)) };
+  return spanOf(code, first, last, keys);
+}
+
+export interface Span {
+  readonly first: string;
+  readonly span: string;
+}
+
+/** Ranges are data, and nothing else checks our addresses, so they are kept inside the keys. */
+export function spanOf(code: Code, start: string, end: string, keys: number): Span {
+  const first = code.int(min(max(start, 0), keys - 1));
+  return { first, span: code.int(sub(min(max(end, add(first, 1)), keys), first)) };
 }
 
 /**

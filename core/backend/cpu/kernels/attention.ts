@@ -10,6 +10,7 @@ import {
   scaleRow,
   Scratch,
   sizesOf,
+  spanOf,
   spreadRanges,
 } from "./_attention.ts";
 import { defineTranspose } from "./tiles.ts";
@@ -82,7 +83,8 @@ function byBlock(kernel: AttentionKernel, machine: Machine): Method {
       const item = code.int(div(task, blocks * heads));
       const count = code.int(min(BLOCK, sub(queries, top)));
       const query = code.int(add(mul(item, queries), top));
-      const { first, span } = spreadRanges(code, code.int(at(ranges, [query, 2])), count, bounds);
+      const ownRanges = code.int(at(ranges, [query, 2]));
+      const { first, span } = spreadRanges(code, ownRanges, count, bounds, keys);
       const keysIn = (start: string): string =>
         at(start, [item, keyItem], [first, keyRow], [div(head, heads / kvHeads), size]);
       const rows = code.int(at(out, [query, queryRow], [head, size]));
@@ -123,8 +125,7 @@ function byQuery(kernel: AttentionKernel, machine: Machine): Method {
       const simd = new Simd(code);
       const { scores } = scratch.addresses(code);
       const range = code.int(at(ranges, [div(task, heads), 2]));
-      const first = code.int(loadIndex(range));
-      const span = code.int(sub(loadIndex(range, 1), first));
+      const { first, span } = spanOf(code, loadIndex(range), loadIndex(range, 1), keys);
       const [item, kvHead] = [div(task, heads * queries), div(rem(task, heads), heads / kvHeads)];
       const keysIn = (start: string): string =>
         code.int(at(start, [item, keyItem], [first, keyRow], [kvHead, size]));

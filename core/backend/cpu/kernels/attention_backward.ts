@@ -78,7 +78,8 @@ export function attentionBackwardStep(kernel: AttentionBackwardKernel, machine: 
       code.for(0, queries, BLOCK, (top) => {
         const count = code.int(min(BLOCK, sub(queries, top)));
         const query = code.int(add(mul(item, queries), top));
-        const { first, span } = spreadRanges(code, code.int(at(ranges, [query, 2])), count, bounds);
+        const ownRanges = code.int(at(ranges, [query, 2]));
+        const { first, span } = spreadRanges(code, ownRanges, count, bounds, keys);
         code.for(mul(kvHead, group), mul(add(kvHead, 1), group), 1, (head) => {
           const rowsOf = (start: string): string => at(start, [query, queryRow], [head, size]);
           pack(code, rowsOf(q), packed, count, size);
