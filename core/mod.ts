@@ -31,3 +31,14 @@ export {
   type GenerateOptions,
   type Tool,
 } from "./generate/engine.ts";
+
+export {
+  type Checkpoint,
+  listCheckpoints,
+  loadModel,
+  NotFiniteError,
+  readCheckpoint,
+  restoreOptimizer,
+  saveCheckpoint,
+} from "./checkpoint/checkpoint.ts";
+export { storage } from "./checkpoint/storage.ts";

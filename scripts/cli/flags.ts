@@ -170,6 +170,7 @@ export const COMMON_FLAGS = {
   backend: choice("Where to compute; auto prefers a GPU", ["auto", "webgpu", "cpu"], {
     default: "auto",
   }),
+  threads: integer("Threads of the CPU back end; default: one a core", { min: 1, max: 256 }),
   seed: integer("Seed of every random choice", { min: 0, max: 2 ** 32 - 1, default: 42 }),
   json: boolean("Print the result as one JSON object"),
 };

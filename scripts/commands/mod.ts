@@ -3,4 +3,14 @@
 import type { Registry } from "../cli/mod.ts";
 
 /** An entry reads `name: () => import("./name.ts")`. */
-export const COMMANDS: Registry = {};
+export const COMMANDS: Registry = {
+  speedrun: () => import("./speedrun.ts"),
+  tok_train: () => import("./tok_train.ts"),
+  tok_eval: () => import("./tok_eval.ts"),
+  base_train: () => import("./base_train.ts"),
+  base_eval: () => import("./base_eval.ts"),
+  chat_sft: () => import("./chat_sft.ts"),
+  chat_eval: () => import("./chat_eval.ts"),
+  chat_cli: () => import("./chat_cli.ts"),
+  report: () => import("./report.ts"),
+};

@@ -1,0 +1,57 @@
+/** Bits per byte: a loss that can be compared between vocabularies. */
+import { type Gpt, InputError, packedRows, type Program, type Variable } from "@dinochat/core";
+import type { Batch } from "@dinochat/data";
+import type { Tokenizer } from "@dinochat/tokenizer";
+
+export interface BitsPerByte {
+  /** The targets' summed loss in bits, over their summed bytes. Special tokens are left out. */
+  readonly bpb: number;
+  readonly tokens: number;
+  readonly bytes: number;
+}
+
+/** Compiled once, it measures the model's weights as they are at each call. */
+export class BpbMeter {
+  private constructor(
+    private readonly program: Program<"losses">,
+    private readonly inputs: Record<keyof Batch, Variable>,
+    private readonly byteLengths: Uint32Array,
+  ) {}
+
+  static async create(
+    model: Gpt,
+    tokenizer: Pick<Tokenizer, "byteLengths">,
+    { rows, length }: { rows: number; length: number },
+  ): Promise<BpbMeter> {
+    const { device } = model;
+    const [tokens, targets, positions] = [0, 1, 2].map(() => device.variable([rows, length]));
+    const program = await device.compile(() => ({
+      losses: model.tokenLosses(packedRows(tokens, positions), targets),
+    }));
+    return new BpbMeter(program, { tokens, targets, positions }, tokenizer.byteLengths());
+  }
+
+  async measure(batches: AsyncIterable<Batch> | Iterable<Batch>): Promise<BitsPerByte> {
+    let [nats, tokens, bytes] = [0, 0, 0];
+    let inFlight: Promise<void> | undefined;
+    for await (const batch of batches) {
+      for (const key of ["tokens", "targets", "positions"] as const) {
+        this.inputs[key].write(batch[key]);
+      }
+      this.program.run();
+      const reading = this.program.outputs.losses.read();
+      await inFlight;
+      inFlight = reading.then((losses) =>
+        batch.targets.forEach((target, i) => {
+          if (target < 0 || this.byteLengths[target] === 0) return;
+          nats += losses[i];
+          tokens++;
+          bytes += this.byteLengths[target];
+        })
+      );
+    }
+    await inFlight;
+    if (bytes === 0) throw new InputError("The validation data has no text to score. Add some.");
+    return { bpb: nats / Math.LN2 / bytes, tokens, bytes };
+  }
+}

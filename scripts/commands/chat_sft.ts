@@ -1,0 +1,24 @@
+/** `chat_sft`: fine-tunes the pretrained model on conversations. */
+
+import { fineTune, Run } from "@dinochat/train";
+import { defineCommand, integer, number, paths } from "../cli/mod.ts";
+import { TRAINING_FLAGS, watchTraining } from "./_shared.ts";
+
+export default defineCommand({
+  summary: "Fine-tune the model on conversations",
+  example: "--data chats.jsonl --epochs 5",
+  flags: {
+    data: paths("Conversations as JSONL; default: generated ones"),
+    valData: paths("Conversations to validate on"),
+    epochs: number("Passes over --data, unless --num-iterations; default: 3", { min: 0.001 }),
+    maxSeqLen: integer("Tokens in a packed row; default: the model's context", { min: 2 }),
+    ...TRAINING_FLAGS,
+  },
+  run: (flags, context) =>
+    watchTraining(
+      "chat_sft",
+      flags,
+      context,
+      (loop) => fineTune(new Run(flags.dir), { ...flags, ...loop }),
+    ),
+});

@@ -1,0 +1,118 @@
+/** A conversation with a model: its history, kept within the context, and replies as they come. */
+import { calculatorTool, type Engine, type GenerateOptions, InputError } from "@dinochat/core";
+import {
+  type Conversation,
+  parseReply,
+  type Part,
+  renderPrompt,
+  type Tokenizer,
+} from "@dinochat/tokenizer";
+import { PartStream } from "./part_stream.ts";
+
+export type Sampling = Pick<
+  GenerateOptions,
+  "temperature" | "topK" | "topP" | "maxTokens" | "seed"
+>;
+
+export interface ChatOptions extends Sampling {
+  /** Old turns are dropped to stay within this many tokens. Default: the model's context. */
+  historyTokens?: number;
+}
+
+export type ChatEvent =
+  /** A piece of the reply: words, a call to the calculator, or its answer. */
+  | Part
+  /** The oldest exchanges were forgotten, to make room. */
+  | { type: "trimmed"; exchanges: number }
+  /** The reply was stopped before the model ended it. */
+  | { type: "cut"; by: "max-tokens" | "context" };
+
+/** What the chat needs of an `Engine`. */
+export type TokenSource = Pick<Engine, "generate"> & { model: { config: { maxSeqLen: number } } };
+
+/** The share of the context that is kept clear of history, for the reply. */
+const REPLY_SHARE = 1 / 4;
+
+export class Chat {
+  #history: Conversation = [];
+  #turns = 0;
+
+  constructor(
+    readonly engine: TokenSource,
+    readonly tokenizer: Tokenizer,
+    readonly options: ChatOptions = {},
+  ) {}
+
+  get history(): Readonly<Conversation> {
+    return this.#history;
+  }
+
+  clear(): void {
+    this.#history = [];
+  }
+
+  /** A message that is too long even alone throws an `InputError`, and changes nothing. */
+  async *reply(message: string): AsyncGenerator<ChatEvent> {
+    const { tokenizer, options } = this;
+    const { maxSeqLen } = this.engine.model.config;
+    const { historyTokens = maxSeqLen, maxTokens = Infinity, seed = 0 } = options;
+    const question = { role: "user", content: message } as const;
+    checkRoom(renderPrompt(tokenizer, [question]), maxSeqLen);
+
+    const budget = historyTokens - Math.min(maxTokens, Math.ceil(historyTokens * REPLY_SHARE));
+    const turns = [...this.#history, question];
+    let exchanges = 0;
+    for (; turns.length > 1 && renderPrompt(tokenizer, turns).length > budget; exchanges++) {
+      turns.splice(0, 2);
+    }
+    if (exchanges > 0) yield { type: "trimmed", exchanges };
+
+    const prompt = renderPrompt(tokenizer, turns);
+    const ids: number[] = [];
+    const parts = new PartStream(tokenizer);
+    const stream = this.engine.generate([prompt], {
+      ...options,
+      seed: (seed + this.#turns++) >>> 0,
+      stop: [tokenizer.special.assistant_end, tokenizer.special.bos],
+      tool: calculatorTool(tokenizer),
+    });
+    for await (const { token } of stream) {
+      ids.push(token);
+      yield* parts.push(token);
+    }
+    yield* parts.flush();
+    this.#history = [...turns, { role: "assistant", content: parseReply(tokenizer, ids) }];
+    yield* cutOff(prompt.length, ids.length, maxSeqLen, maxTokens);
+  }
+}
+
+/** Continues plain text, as a base model does. */
+export async function* continueText(
+  engine: TokenSource,
+  tokenizer: Tokenizer,
+  text: string,
+  sampling: Sampling = {},
+): AsyncGenerator<ChatEvent> {
+  const { bos } = tokenizer.special;
+  const prompt = [bos, ...tokenizer.encode(text)];
+  checkRoom(prompt, engine.model.config.maxSeqLen);
+  const stop = Object.values(tokenizer.special);
+  const parts = new PartStream(tokenizer);
+  for await (const { token } of engine.generate([prompt], { ...sampling, stop })) {
+    yield* parts.push(token);
+  }
+  yield* parts.flush();
+}
+
+function checkRoom(prompt: readonly number[], maxSeqLen: number): void {
+  if (prompt.length < maxSeqLen) return;
+  throw new InputError(
+    `That message takes ${prompt.length} tokens, which leaves no room for a reply in this ` +
+      `model's context of ${maxSeqLen}. Shorten it.`,
+  );
+}
+
+function cutOff(prompt: number, reply: number, maxSeqLen: number, maxTokens: number): ChatEvent[] {
+  if (prompt + reply >= maxSeqLen) return [{ type: "cut", by: "context" }];
+  return reply >= maxTokens ? [{ type: "cut", by: "max-tokens" }] : [];
+}

@@ -1,0 +1,36 @@
+/** The speedrun's presets. Each has the keys of a config file: a section for each command. */
+
+/** Pretraining ends by measuring bits per byte, which leaves `base_eval` the samples. */
+const base_eval = { eval: ["sample"] };
+
+export const PRESETS = {
+  /** Proves that everything works, in well under a minute. Its model cannot chat. */
+  smoke: {
+    tok_train: { vocab_size: 1024 },
+    base_train: {
+      depth: 2,
+      width: 32,
+      head_dim: 16,
+      max_seq_len: 64,
+      total_batch_size: 2048,
+      num_iterations: 60,
+      eval_tokens: 4096,
+    },
+    base_eval,
+    chat_sft: { total_batch_size: 2048, num_iterations: 60, eval_tokens: 2048 },
+    chat_eval: { max_problems: 8, max_tokens: 24 },
+  },
+  /** Minutes on a laptop's processor, for a model that knows capitals and uses the calculator. */
+  tiny: {
+    tok_train: { vocab_size: 4096 },
+    base_train: {
+      depth: 4,
+      width: 128,
+      max_seq_len: 256,
+      total_batch_size: 4096,
+      num_iterations: 600,
+    },
+    base_eval,
+    chat_sft: { total_batch_size: 4096, num_iterations: 300 },
+  },
+} as const;

@@ -1,0 +1,160 @@
+/** A run's folder: where each stage's work is, and whether it still rests on the work before it. */
+import { join } from "node:path";
+import {
+  type Checkpoint,
+  InputError,
+  listCheckpoints,
+  readCheckpoint,
+  storage,
+} from "@dinochat/core";
+import type { CorpusOptions } from "@dinochat/data";
+import { Tokenizer } from "@dinochat/tokenizer";
+import type { Recipe } from "../recipe.ts";
+import type { Settings } from "./settings.ts";
+
+/** The models of a run, each with the command that trains it. */
+export const SOURCES = { base: "base_train", sft: "chat_sft" } as const;
+export type Source = keyof typeof SOURCES;
+
+/** What some work was made from: the SHA-256 of the tokenizer, and of each model's weights. */
+export type Inputs = Readonly<Partial<Record<Source | "tokenizer", string>>>;
+
+/** The sums of a stage so far, over all the times that it was started. */
+export interface Totals {
+  /** Of the last step. */
+  loss: number;
+  seconds: number;
+  /** Spent on steps alone, without validating or saving. */
+  stepSeconds: number;
+}
+
+/** What a checkpoint holds besides the model and the optimizer. */
+export interface TrainingState {
+  readonly settings: Settings;
+  readonly inputs: Inputs;
+  readonly recipe: Recipe;
+  /** Tokens in a row. */
+  readonly length: number;
+  /** Where the user's files were, as absolute paths. */
+  readonly paths: CorpusOptions;
+  /** The position in the data. */
+  readonly data: unknown;
+  /** The device and the micro-batch: they may change, but the last bits then do too. */
+  readonly machine: string;
+  readonly totals: Totals;
+}
+
+export type StageCheckpoint = Checkpoint<TrainingState>;
+
+/** What a finished command leaves behind. */
+export interface Outcome<Result = unknown, Details = unknown> {
+  readonly settings: Settings;
+  readonly inputs: Inputs;
+  readonly seconds: number;
+  /** What `--json` prints. */
+  readonly result: Result;
+  readonly details: Details;
+}
+
+const OUTCOME = { format: "dinochat result", version: 1 };
+
+export function fingerprintOf(tokenizer: Tokenizer): string {
+  return storage.sha256(tokenizer.serialize());
+}
+
+export class Run {
+  #tokenizer?: { tokenizer: Tokenizer; fingerprint: string };
+
+  constructor(readonly dir: string) {}
+
+  get tokenizerPath(): string {
+    return join(this.dir, "tokenizer.json");
+  }
+
+  folderOf(source: Source): string {
+    return join(this.dir, source);
+  }
+
+  outcomePath(name: string): string {
+    return join(this.dir, "results", `${name}.json`);
+  }
+
+  tokenizer(): Tokenizer {
+    if (this.fingerprint("tokenizer")) return this.#tokenizer!.tokenizer;
+    throw new InputError(`${this.dir} has no tokenizer. Run tok_train with this --dir first.`);
+  }
+
+  saveTokenizer(tokenizer: Tokenizer): void {
+    storage.writeText(this.tokenizerPath, tokenizer.serialize());
+    this.#tokenizer = undefined;
+  }
+
+  /** The newest checkpoint, if there is one. */
+  latest(source: Source): StageCheckpoint | undefined {
+    const [path] = listCheckpoints(this.folderOf(source));
+    return path === undefined ? undefined : readCheckpoint(path);
+  }
+
+  /** The newest checkpoint, for use with the run's tokenizer. `warn` hears what is amiss with it. */
+  checkpoint(source: Source, warn: (text: string) => void): StageCheckpoint {
+    const command = SOURCES[source];
+    const checkpoint = this.latest(source);
+    if (!checkpoint) {
+      throw new InputError(
+        `${this.dir} has no ${source} model. Run ${command} or speedrun with this --dir first.`,
+      );
+    }
+    const { step, training: { inputs, recipe } } = checkpoint;
+    if (inputs.tokenizer !== this.fingerprint("tokenizer")) {
+      throw new InputError(
+        `The ${source} model in ${this.dir} was trained with another tokenizer than ` +
+          `${this.tokenizerPath}. Put that one back, or run ${command} --overwrite.`,
+      );
+    }
+    if (!this.isCurrent(inputs)) {
+      warn(`The ${source} model rests on a model that has since changed. Run ${command} again.`);
+    }
+    if (step < recipe.steps) {
+      warn(`The ${source} model is at step ${step} of ${recipe.steps}. ${command} continues it.`);
+    }
+    return checkpoint;
+  }
+
+  /** The SHA-256 of the tokenizer, or of a model's newest weights. */
+  fingerprint(name: keyof Inputs): string | undefined {
+    if (name !== "tokenizer") return this.latest(name)?.sha256.model;
+    const text = this.#tokenizer ? undefined : storage.readText(this.tokenizerPath);
+    if (text !== undefined) {
+      const tokenizer = Tokenizer.parse(text, this.tokenizerPath);
+      this.#tokenizer = { tokenizer, fingerprint: fingerprintOf(tokenizer) };
+    }
+    return this.#tokenizer?.fingerprint;
+  }
+
+  isCurrent(inputs: Inputs): boolean {
+    return Object.entries(inputs).every(([name, sha]) =>
+      this.fingerprint(name as keyof Inputs) === sha
+    );
+  }
+
+  /** A command's stored outcome, even if it is stale. */
+  stored<Result, Details = unknown>(name: string): Outcome<Result, Details> | undefined {
+    const mend = "Delete it, and run its command again.";
+    return storage.readJson(this.outcomePath(name), OUTCOME, mend);
+  }
+
+  /** A command's stored outcome, unless what it was made from has changed. */
+  outcome<Result, Details = unknown>(name: string): Outcome<Result, Details> | undefined {
+    const stored = this.stored<Result, Details>(name);
+    return stored && this.isCurrent(stored.inputs) ? stored : undefined;
+  }
+
+  saveOutcome(name: string, outcome: Outcome): void {
+    storage.writeJson(this.outcomePath(name), OUTCOME, outcome);
+  }
+}
+
+/** The inputs of whatever is made from a checkpoint: its own, and itself. */
+export function lineageOf(source: Source, { training, sha256 }: StageCheckpoint): Inputs {
+  return { ...training.inputs, [source]: sha256.model };
+}

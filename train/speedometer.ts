@@ -1,0 +1,44 @@
+/** Times the steps of a stage, and smooths their figures for display. */
+import type { Totals } from "./run/run.ts";
+
+/** Each step's share of the running means. */
+const SMOOTHING = 0.1;
+
+export class Speedometer {
+  readonly #began: number;
+  readonly #before: number;
+  readonly #totals: Totals;
+  #mark = performance.now();
+  #count = 0;
+  /** Running means. */
+  loss = 0;
+  stepSeconds = 0;
+
+  /** `began` is when this start of the stage did, and `before` is what earlier ones add up to. */
+  constructor(began: number, before: Totals = { loss: 0, seconds: 0, stepSeconds: 0 }) {
+    this.#began = began;
+    this.#before = before.seconds;
+    this.#totals = { ...before };
+  }
+
+  get totals(): Totals {
+    return { ...this.#totals, seconds: this.#before + (performance.now() - this.#began) / 1000 };
+  }
+
+  /** The time since the last step went on something else. */
+  skip(): void {
+    this.#mark = performance.now();
+  }
+
+  /** Notes that a step has ended, and returns the seconds that it took. */
+  lap(loss: number, now: number): number {
+    const seconds = Math.max(now - this.#mark, 1e-3) / 1000;
+    this.#mark = now;
+    this.#totals.loss = loss;
+    this.#totals.stepSeconds += seconds;
+    const share = Math.max(SMOOTHING, 1 / ++this.#count);
+    this.loss += share * (loss - this.loss);
+    this.stepSeconds += share * (seconds - this.stepSeconds);
+    return seconds;
+  }
+}

@@ -1,0 +1,55 @@
+/** Pretraining: a new model learns to continue plain text. */
+import { type GptConfig, gptConfig, modelCost } from "@dinochat/core";
+import { type CorpusOptions, openCorpus, textBatches, validationBatches } from "@dinochat/data";
+import { planTraining, type TrainingChoices } from "../derive.ts";
+import { trainStage } from "../resume.ts";
+import type { Run } from "../run/run.ts";
+import type { LoopOptions, Stage, TrainingResult } from "../stage.ts";
+import { absolute, count } from "./_private.ts";
+
+export interface PretrainOptions extends LoopOptions, CorpusOptions, TrainingChoices {
+  readonly model: Pick<GptConfig, "depth"> & Partial<Omit<GptConfig, "vocabSize">>;
+  readonly seed: number;
+}
+
+/** Past about this many passes, repeated text teaches little (Muennighoff et al., 2023). */
+const USEFUL_EPOCHS = 4;
+
+export async function pretrain(run: Run, options: PretrainOptions): Promise<TrainingResult> {
+  const began = performance.now();
+  const { seed, note } = options;
+  const tokenizer = run.tokenizer();
+  const config = gptConfig({ ...options.model, vocabSize: tokenizer.vocabSize });
+  const plan = planTraining(config, options);
+  const corpus = await openCorpus(options);
+  const shape = { rows: plan.rows, length: config.maxSeqLen };
+  const stage: Stage = {
+    source: "base",
+    config,
+    plan,
+    length: shape.length,
+    seed,
+    inputs: { tokenizer: run.fingerprint("tokenizer") },
+    data: corpus,
+    paths: absolute(options),
+    async batches(state) {
+      note?.(`Text: ${corpus.description}.`);
+      const batches = await textBatches(corpus.train(), tokenizer, { ...shape, seed, state });
+      const epochs = plan.recipe.steps * plan.tokensPerStep / batches.tokens;
+      note?.(
+        `Model: ${config.arch}, depth ${config.depth}, width ${config.width}, ` +
+          `${count(modelCost(config).parameters, "parameter")}. ${
+            count(plan.recipe.steps, "step")
+          } ` +
+          `of ${count(plan.tokensPerStep, "token")}, ${epochs.toFixed(2)} passes over the text.`,
+      );
+      if (epochs > USEFUL_EPOCHS) {
+        note?.("So many passes may teach it by heart. Add --data, or lower --num-iterations.");
+      }
+      return batches;
+    },
+    validation: (maxTokens) =>
+      validationBatches(corpus.validation(), tokenizer, { ...shape, maxTokens }),
+  };
+  return await trainStage(run, stage, options, began);
+}

@@ -1,0 +1,102 @@
+/** Learns a run's vocabulary. */
+import { Buffer } from "node:buffer";
+import { InputError, storage } from "@dinochat/core";
+import {
+  builtinConversations,
+  type CorpusOptions,
+  openCorpus,
+  readDocuments,
+} from "@dinochat/data";
+import { Tokenizer, TokenizerError } from "@dinochat/tokenizer";
+import { fingerprintOf, type Outcome, type Run } from "../run/run.ts";
+import { changesBetween, fingerprint, refuseChanges, toSettings } from "../run/settings.ts";
+import { count } from "./_private.ts";
+
+export interface TokenizerOptions extends CorpusOptions {
+  readonly vocabSize: number;
+  /** Leave out the part of `data` that pretraining validates on. Default: read it all. */
+  readonly holdOut?: boolean;
+  readonly overwrite?: boolean;
+  note?(text: string): void;
+}
+
+export interface TokenizerResult {
+  readonly vocab_size: number;
+  /** What it learned from. A generated conversation is one document. */
+  readonly documents: number;
+  readonly bytes: number;
+  readonly seconds: number;
+}
+
+/** The speeches have few numbers and no questions. These give the chat data its tokens. */
+const GENERATED = { conversations: 10_000, seed: 0 };
+
+export async function trainTokenizer(
+  run: Run,
+  options: TokenizerOptions,
+): Promise<TokenizerResult> {
+  const began = performance.now();
+  const { vocabSize, note } = options;
+  const documents = await openDocuments(options);
+  const settings = toSettings({ data: await fingerprint(documents()), vocabSize });
+  const done = findDone(run, options.overwrite);
+  const changes = done
+    ? changesBetween(done.settings, settings)
+    : ["tok_train has no record of making it"];
+  if (done && changes.length === 0) {
+    note?.("tok_train is already done.");
+    return done.result;
+  }
+  if (!options.overwrite && storage.readText(run.tokenizerPath) !== undefined) {
+    refuseChanges(run.tokenizerPath, changes);
+  }
+
+  const read = { documents: 0, bytes: 0 };
+  async function* texts(): AsyncGenerator<string> {
+    for await (const document of documents()) {
+      read.documents++;
+      for (const text of document) read.bytes += Buffer.byteLength(text);
+      yield* document;
+    }
+  }
+  const tokenizer = await Tokenizer.train(texts(), vocabSize);
+  if (tokenizer.vocabSize < vocabSize) {
+    note?.(
+      `The merges ran out at ${count(tokenizer.vocabSize, "token")} of the ` +
+        `${vocabSize.toLocaleString("en")} asked for. More text would give more.`,
+    );
+  }
+  const seconds = (performance.now() - began) / 1000;
+  const result = { vocab_size: tokenizer.vocabSize, ...read, seconds };
+  const inputs = { tokenizer: fingerprintOf(tokenizer) };
+  // In this order, a kill between the two leaves a stale record, not a tokenizer of unknown origin.
+  run.saveOutcome("tok_train", { settings, inputs, seconds, result, details: {} });
+  run.saveTokenizer(tokenizer);
+  return result;
+}
+
+function findDone(run: Run, overwrite = false): Outcome<TokenizerResult> | undefined {
+  try {
+    return run.outcome("tok_train");
+  } catch (error) {
+    if (overwrite && (error instanceof InputError || error instanceof TokenizerError)) return;
+    throw error;
+  }
+}
+
+/** Each document is the list of its texts. */
+async function openDocuments(options: TokenizerOptions): Promise<() => AsyncIterable<string[]>> {
+  const { data, valData, holdOut } = options;
+  const texts = data && !holdOut && !valData
+    ? () => readDocuments(data)
+    : (await openCorpus(options)).train;
+  const conversations = data ? [] : builtinConversations(GENERATED.seed, GENERATED.conversations);
+  return async function* () {
+    for await (const text of texts()) yield [text];
+    for (const messages of conversations) {
+      yield messages.flatMap(({ content }) =>
+        typeof content === "string" ? content : content.map(({ text }) => text)
+      );
+    }
+  };
+}
