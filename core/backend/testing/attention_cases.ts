@@ -1,5 +1,5 @@
 /** Cases for attention, forward and backward. */
-import type { AttentionKernel } from "../kernel.ts";
+import type { AttentionBackwardKernel, AttentionKernel } from "../kernel.ts";
 import { type Case, expectationsOf, type HostBuffer, type Inputs } from "./case.ts";
 import { addressOf } from "./reference.ts";
 
@@ -85,37 +85,38 @@ function forward(t: Inputs, setting: Setting): AttentionKernel {
   };
 }
 
-/** Rounding in the scores grows with their size. */
-function toleranceOf({ sharpness = 1 }: Setting): number {
-  return 3e-5 * sharpness;
+function backward(t: Inputs, setting: Setting): AttentionBackwardKernel {
+  const kernel = forward(t, setting);
+  const [q, k, v] = kernel.reads, [out, logSumExp] = kernel.writes;
+  const results = expectationsOf(kernel);
+  const dOut = t.view(out.shape);
+  const stats = t.view([...logSumExp.shape, 2], ([b, query, head, which]) => {
+    const index = [b, query, head];
+    if (which === 0) return results.get(logSumExp.buffer)!.values[addressOf(logSumExp, index)];
+    const outs = results.get(out.buffer)!.values.subarray(addressOf(out, index));
+    const dOuts = (dOut.buffer as HostBuffer).data.subarray(addressOf(dOut, index));
+    return dOuts.subarray(0, setting.size).reduce((total, x, i) => total + x * outs[i], 0);
+  });
+  return {
+    kind: "attentionBackward",
+    scale: kernel.scale,
+    reads: [...kernel.reads, dOut, stats],
+    writes: [t.output(q.shape), t.output(k.shape), t.output(v.shape)],
+  };
 }
 
-export const ATTENTION_CASES: Case[] = [...SETTINGS, ...CACHE_SETTINGS].map((setting) => ({
-  name: JSON.stringify(setting),
-  tolerance: toleranceOf(setting),
-  build: (t) => forward(t, setting),
-}));
+export function attentionCases(setting: Setting): [forward: Case, backward: Case] {
+  // Rounding in the scores grows with their size.
+  const common = { name: JSON.stringify(setting), tolerance: 3e-5 * (setting.sharpness ?? 1) };
+  return [
+    { ...common, build: (t) => forward(t, setting) },
+    { ...common, build: (t) => backward(t, setting) },
+  ];
+}
 
-export const ATTENTION_BACKWARD_CASES: Case[] = SETTINGS.map((setting) => ({
-  name: JSON.stringify(setting),
-  tolerance: toleranceOf(setting),
-  build(t) {
-    const kernel = forward(t, setting);
-    const [q, k, v] = kernel.reads, [out, logSumExp] = kernel.writes;
-    const results = expectationsOf(kernel);
-    const dOut = t.view(out.shape);
-    const stats = t.view([...logSumExp.shape, 2], ([b, query, head, which]) => {
-      const index = [b, query, head];
-      if (which === 0) return results.get(logSumExp.buffer)!.values[addressOf(logSumExp, index)];
-      const outs = results.get(out.buffer)!.values.subarray(addressOf(out, index));
-      const dOuts = (dOut.buffer as HostBuffer).data.subarray(addressOf(dOut, index));
-      return dOuts.subarray(0, setting.size).reduce((total, x, i) => total + x * outs[i], 0);
-    });
-    return {
-      kind: "attentionBackward",
-      scale: kernel.scale,
-      reads: [...kernel.reads, dOut, stats],
-      writes: [t.output(q.shape), t.output(k.shape), t.output(v.shape)],
-    };
-  },
-}));
+export const ATTENTION_CASES: Case[] = [...SETTINGS, ...CACHE_SETTINGS].map((setting) =>
+  attentionCases(setting)[0]
+);
+export const ATTENTION_BACKWARD_CASES: Case[] = SETTINGS.map((setting) =>
+  attentionCases(setting)[1]
+);

@@ -17,7 +17,7 @@ export function forEachBackend(name: string, body: (backend: Backend) => Promise
   });
   webGpuTest(name, async () => {
     const { openWebGpuBackend } = await import("../webgpu/backend.ts");
-    await withBackend(await openWebGpuBackend(), body);
+    await withBackend(await openWebGpuBackend({ tuningFile: null }), body);
   });
 }
 

@@ -23,7 +23,7 @@ export function transposed(view: View): View {
   return { ...view, shape: swap(view.shape), strides: swap(view.strides) };
 }
 
-function product(m: number, k: number, n: number, options: Options = {}): Case {
+export function productCase(m: number, k: number, n: number, options: Options = {}): Case {
   const { batch = 1, order = "nn", accumulate = false, padding = 4, gap = 0, broadcast } = options;
   const operand = (t: Inputs, rows: number, columns: number, shared: boolean) =>
     t.view([batch, rows, columns], () => t.normal(k ** -0.25), {
@@ -59,26 +59,37 @@ function gram(batch: number, n: number, k: number, flip: boolean, accumulate: bo
   };
 }
 
+/** Few, since each is a new shader for each variant, yet past every tile in every direction. */
+export const VARIANT_CASES: Case[] = [
+  productCase(133, 36, 132, { order: "nt", batch: 2 }),
+  productCase(131, 37, 135, { order: "tn", accumulate: true, padding: 1 }),
+  gram(1, 260, 8, false, false),
+];
+
 export const MATMUL_CASES: Case[] = [
+  ...VARIANT_CASES,
   ...(["nn", "nt", "tn", "tt"] as const).flatMap((order) => [
-    product(64, 32, 64, { order }),
-    product(33, 17, 65, { order, padding: 1, accumulate: true }),
-    product(7, 9, 5, { order, batch: 3, gap: 3, padding: 2 }),
-    product(1, 64, 130, { order }),
+    productCase(64, 32, 64, { order }),
+    productCase(33, 17, 65, { order, padding: 1, accumulate: true }),
+    productCase(7, 9, 5, { order, batch: 3, gap: 3, padding: 2 }),
+    productCase(1, 64, 130, { order }),
   ]),
-  product(1, 1, 1),
-  product(5, 1, 9, { order: "tn" }),
-  product(37, 20, 1, { order: "nt" }),
-  product(3, 130, 47, { order: "nt", accumulate: true, padding: 3 }),
-  product(16, 128, 96, { order: "nt" }),
-  product(6, 8, 8),
-  product(63, 15, 31, { order: "nt" }),
-  product(129, 33, 132, { order: "nt", padding: 68 }),
-  product(132, 260, 68, { order: "tn", accumulate: true }),
-  product(20, 12, 24, { batch: 4, broadcast: "a", gap: 4 }),
-  product(20, 12, 24, { batch: 4, broadcast: "b", order: "nt", accumulate: true }),
-  product(12, 4099, 10, { order: "tn" }),
-  product(2, 70_001, 3, { order: "nt", accumulate: true }),
+  productCase(1, 1, 1),
+  productCase(5, 1, 9, { order: "tn" }),
+  productCase(37, 20, 1, { order: "nt" }),
+  productCase(3, 130, 47, { order: "nt", accumulate: true, padding: 3 }),
+  productCase(16, 128, 96, { order: "nt" }),
+  productCase(6, 8, 8),
+  productCase(63, 15, 31, { order: "nt" }),
+  productCase(129, 33, 132, { order: "nt", padding: 68 }),
+  productCase(132, 260, 68, { order: "tn", accumulate: true }),
+  productCase(20, 12, 24, { batch: 4, broadcast: "a", gap: 4 }),
+  productCase(20, 12, 24, { batch: 4, broadcast: "b", order: "nt", accumulate: true }),
+  productCase(12, 4099, 10, { order: "tn" }),
+  productCase(20, 2048, 12, { order: "tn", accumulate: true }),
+  productCase(20, 1024, 12, { order: "nt" }),
+  productCase(3, 70_001, 2, { order: "tn" }),
+  productCase(2, 70_001, 3, { order: "nt", accumulate: true }),
   {
     name: "a batch that is interleaved with the rows",
     build(t) {

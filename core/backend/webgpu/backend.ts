@@ -6,8 +6,10 @@ import { findAdapter, type FoundAdapter, noAdapterMessage } from "./adapter.ts";
 import { Device, DeviceBuffer } from "./device.ts";
 import { WebGpuExecutable } from "./executable.ts";
 import { lower, type PickVariant } from "./lower.ts";
-import { candidatesFor, type MatmulVariant } from "./matmul.ts";
+import type { MatmulVariant } from "./matmul.ts";
 import { type Limits, Plan, type Style } from "./plan.ts";
+import { Tuner } from "./tuner.ts";
+import { defaultTuningFile, TuningCache } from "./tuning_cache.ts";
 
 export { findAdapter, type FoundAdapter, noAdapterMessage };
 
@@ -55,13 +57,9 @@ export async function openWebGpuBackend(options: WebGpuOptions = {}): Promise<Ba
   });
   const device = new Device(gpu, limits);
   const style = options.style ?? (found.software ? "software" : "gpu");
-  const { matmul } = options;
-  return new WebGpuBackend(
-    found.name,
-    device,
-    style,
-    (kernel) => matmul ?? candidatesFor(kernel, style)[0],
-  );
+  const { matmul, tuningFile = defaultTuningFile() } = options;
+  const tuner = new Tuner(device, style, new TuningCache(tuningFile, `${found.name} (${style})`));
+  return new WebGpuBackend(found.name, device, style, (kernel) => matmul ?? tuner.pick(kernel));
 }
 
 class WebGpuBackend implements Backend {

@@ -25,21 +25,21 @@ export interface Pipeline {
 
 export class Device {
   #failure?: Error;
+  #closed = false;
+  readonly #marker: GPUBuffer;
+  readonly #reads = new Set<Promise<unknown>>();
   readonly #reports = new Set<Promise<void>>();
   readonly #pipelines = new Map<string, Pipeline>();
   readonly #idleReadBuffers: GPUBuffer[] = [];
 
   constructor(readonly gpu: GPUDevice, readonly limits: Limits) {
-    gpu.lost.then(({ message }) => {
-      this.#failure ??= new Error(
-        `The WebGPU device was lost${message ? ` (${message})` : ""}. Its driver may have been ` +
-          "reset or have run out of memory. Run the command again, or use --backend cpu.",
-      );
-    });
+    gpu.lost.then(({ message }) => this.#failure ??= lostError(message));
+    this.#marker = this.allocate(1).gpu;
   }
 
   /** Makes WebGPU calls, and notes any error that they cause. */
   watch<T>(calls: () => T): T {
+    if (this.#closed) throw new Error("The WebGPU back end is closed.");
     if (this.#failure) throw this.#failure;
     // The innermost comes first: a failed allocation makes the calls after it invalid.
     const filters: GPUErrorFilter[] = ["out-of-memory", "internal", "validation"];
@@ -104,10 +104,19 @@ export class Device {
   }
 
   /** The copy is queued at once, to a buffer of its own, so that reads wait side by side. */
-  async read(buffer: GPUBuffer, bytes: number): Promise<ArrayBuffer> {
+  read(buffer: GPUBuffer, bytes: number): Promise<ArrayBuffer> {
+    const read = this.#read(buffer, bytes).finally(() => this.#reads.delete(read));
+    this.#reads.add(read);
+    return read;
+  }
+
+  async #read(buffer: GPUBuffer, bytes: number): Promise<ArrayBuffer> {
     const copy = this.#takeReadBuffer(bytes);
     this.submit((encoder) => encoder.copyBufferToBuffer(buffer, 0, copy, 0, bytes));
-    await this.#settle(copy.mapAsync(GPUMapMode.READ));
+    const refusal = await copy.mapAsync(GPUMapMode.READ).catch((error: Error) => error);
+    await this.check();
+    // With no earlier failure to explain it, only a lost device refuses. Deno does not always say so.
+    if (refusal) throw this.#failure = lostError(refusal.message);
     const data = copy.getMappedRange().slice(0, bytes);
     copy.unmap();
     if (copy.size <= MAX_POOLED_BYTES) this.#idleReadBuffers.push(copy);
@@ -123,18 +132,9 @@ export class Device {
     return this.watch(() => this.gpu.createBuffer({ size, usage }));
   }
 
+  /** It reads, because `onSubmittedWorkDone` succeeds on a lost device too. */
   async finish(): Promise<void> {
-    this.watch(() => this.gpu.queue.submit([]));
-    await this.#settle(this.gpu.queue.onSubmittedWorkDone());
-  }
-
-  /** If the wait fails, an earlier failure is the cause, and says more. */
-  async #settle(wait: Promise<unknown>): Promise<void> {
-    try {
-      await wait;
-    } finally {
-      await this.check();
-    }
+    await this.read(this.#marker, 4);
   }
 
   pipelineFor(dispatch: Dispatch): Pipeline {
@@ -167,8 +167,17 @@ export class Device {
     return { pipeline, layout };
   }
 
+  /** Reads that are under way still get their data. */
   close(): void {
-    this.#failure ??= new Error("The WebGPU back end is closed.");
-    this.gpu.destroy();
+    this.#closed = true;
+    if (this.#reads.size === 0) this.gpu.destroy();
+    else Promise.allSettled(this.#reads).then(() => this.gpu.destroy());
   }
+}
+
+function lostError(detail: string): Error {
+  return new Error(
+    `The WebGPU device was lost${detail ? ` (${detail})` : ""}. Its driver may have been reset ` +
+      "or have run out of memory. Run the command again, or use --backend cpu.",
+  );
 }

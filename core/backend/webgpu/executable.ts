@@ -17,8 +17,8 @@ import { extentOf } from "./views.ts";
 /** The work of one submission: tenths of a second on a weak GPU. Drivers kill at about 2 s. */
 export const SUBMISSION_WORK: Record<Style, number> = { gpu: 2e10, software: 2e9 };
 
-/** Two timestamps each, in a query set of at most 4,096. */
-const MAX_TIMED_PASSES = 2048;
+/** Up to three timestamps each, in a query set of at most 4,096. */
+const MAX_TIMED_PASSES = 1024;
 
 /** Some of a dispatch's workgroups: few enough for the device's grid, and for one submission. */
 interface Piece {
@@ -37,10 +37,12 @@ interface Command extends Piece {
 export class WebGpuExecutable implements Executable {
   readonly #owned: (GPUBuffer | GPUTexture)[] = [];
   readonly #scratches = new Map<Buffer, GPUBuffer | GPUTextureView>();
+  readonly #style: Style;
   readonly #submissions: Command[][];
   readonly #kernels: Command[][][];
 
   constructor(private readonly device: Device, plan: Plan) {
+    this.#style = plan.style;
     for (const scratch of plan.scratches) {
       const { kind, length } = scratch;
       const memory = kind === "buffer" ? device.allocate(length).gpu : this.#createTexture(length);
@@ -58,7 +60,9 @@ export class WebGpuExecutable implements Executable {
   }
 
   run(): void {
-    for (const commands of this.#submissions) this.#submit(commands);
+    for (const commands of this.#submissions) {
+      this.device.submit((encoder) => encode(encoder, commands));
+    }
   }
 
   async profile(): Promise<number[]> {
@@ -81,31 +85,24 @@ export class WebGpuExecutable implements Executable {
     for (const memory of this.#owned.splice(0)) memory.destroy();
   }
 
-  #submit(commands: readonly Command[], timestampWrites?: GPUComputePassTimestampWrites): void {
-    this.device.submit((encoder) => {
-      const pass = encoder.beginComputePass({ timestampWrites });
-      for (const { pipeline, bindGroup, groups } of commands) {
-        pass.setPipeline(pipeline);
-        pass.setBindGroup(0, bindGroup);
-        pass.dispatchWorkgroups(groups);
-      }
-      pass.end();
-    });
-  }
-
   async #timeOnDevice(passes: readonly Command[][]): Promise<number[]> {
     const { device } = this, count = 2 * passes.length;
     const usage = GPUBufferUsage.QUERY_RESOLVE | GPUBufferUsage.COPY_SRC;
-    const querySet = device.watch(() => device.gpu.createQuerySet({ type: "timestamp", count }));
+    const querySet = device.watch(() =>
+      device.gpu.createQuerySet({ type: "timestamp", count: 3 * passes.length })
+    );
     const resolved = device.watch(() => device.gpu.createBuffer({ size: 8 * count, usage }));
     try {
-      passes.forEach((commands, i) =>
-        this.#submit(commands, {
-          querySet,
-          beginningOfPassWriteIndex: 2 * i,
-          endOfPassWriteIndex: 2 * i + 1,
-        })
-      );
+      for (const [i, commands] of passes.entries()) {
+        const start = { querySet, beginningOfPassWriteIndex: 2 * i };
+        const end = { querySet, endOfPassWriteIndex: 2 * i + 1 };
+        device.submit((encoder) => {
+          if (this.#style === "gpu") return encode(encoder, commands, { ...start, ...end });
+          // llvmpipe takes a timestamp only when it meets the next one, so a spare one follows.
+          encode(encoder, [], { ...start, endOfPassWriteIndex: count + i });
+          encode(encoder, commands, end);
+        });
+      }
       device.submit((encoder) => encoder.resolveQuerySet(querySet, 0, count, resolved, 0));
       const stamps = new BigUint64Array(await device.read(resolved, 8 * count));
       return passes.map((_, i) => Math.max(0, Number(stamps[2 * i + 1] - stamps[2 * i]) / 1e6));
@@ -117,7 +114,7 @@ export class WebGpuExecutable implements Executable {
 
   async #timeOnHost(commands: readonly Command[]): Promise<number> {
     const start = performance.now();
-    this.#submit(commands);
+    this.device.submit((encoder) => encode(encoder, commands));
     await this.device.finish();
     return performance.now() - start;
   }
@@ -186,6 +183,20 @@ export class WebGpuExecutable implements Executable {
     const resource = { buffer: memory, offset: 4 * start, size: 16 * ceilDivide(high - start, 4) };
     return { resource, offset: view.offset - start };
   }
+}
+
+function encode(
+  encoder: GPUCommandEncoder,
+  commands: readonly Command[],
+  timestampWrites?: GPUComputePassTimestampWrites,
+): void {
+  const pass = encoder.beginComputePass({ timestampWrites });
+  for (const { pipeline, bindGroup, groups } of commands) {
+    pass.setPipeline(pipeline);
+    pass.setBindGroup(0, bindGroup);
+    pass.dispatchWorkgroups(groups);
+  }
+  pass.end();
 }
 
 function* piecesOf(plan: Plan, budget: number): Generator<Piece> {

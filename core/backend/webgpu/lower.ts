@@ -26,7 +26,7 @@ export async function lower(
     const pieces = splitToFit(kernel, plan)
       .flatMap((piece) => piece.kind === "matmul" ? arrangeSums(piece, plan) : [piece]);
     for (const piece of pieces) {
-      const variant = piece.kind === "matmul" && !isMatrixVector(piece)
+      const variant = piece.kind === "matmul" && !isMatrixVector(piece, plan.style)
         ? await pick(piece)
         : undefined;
       plan.withScratch(() => lowerPiece(piece, plan, variant));

@@ -44,7 +44,6 @@ const VARIANTS = {
   direct: variant(DIRECT, [4, 4], [4, 16]),
   texture8: variant(TEXTURE, [8, 8], [2, 4]),
   texture16: variant(TEXTURE, [16, 16], [2, 4]),
-  texture32: variant(TEXTURE, [32, 8], [1, 8]),
 };
 
 export type MatmulVariant = keyof typeof VARIANTS;
@@ -54,6 +53,8 @@ export const MATMUL_VARIANTS = Object.keys(VARIANTS) as MatmulVariant[];
 const MAX_DEPTH = 16_384;
 /** A result with fewer elements than this leaves a large GPU idle. */
 const BUSY_OUTPUTS = 2 ** 19;
+/** With more rows than this, tiles are faster than the matrix-vector shader. */
+const MAX_VECTOR_ROWS: Record<Style, number> = { gpu: 16, software: 4 };
 /** Below this size, mirroring costs more than it saves. */
 const MIN_MIRRORED = 128;
 
@@ -66,7 +67,7 @@ export function sizesOf({ reads: [a, b] }: MatmulKernel) {
 export function arrangeSums(kernel: MatmulKernel, plan: Plan): Kernel[] {
   const { batch, m, k, n } = sizesOf(kernel), [a, b] = kernel.reads, [c] = kernel.writes;
   let parts = 1;
-  if (plan.style === "gpu" && batch === 1 && !isMatrixVector(kernel)) {
+  if (plan.style === "gpu" && batch === 1 && !isMatrixVector(kernel, plan.style)) {
     const room = Math.min(BUSY_OUTPUTS, plan.maxSpan) / (m * n);
     while (2 * parts <= room && k % (8 * parts) === 0 && k / parts >= 512) parts *= 2;
   }
@@ -102,16 +103,16 @@ export function arrangeSums(kernel: MatmulKernel, plan: Plan): Kernel[] {
 }
 
 /** Whether the product is one of decoding, which has a shader of its own and no variants. */
-export function isMatrixVector(kernel: MatmulKernel): boolean {
+export function isMatrixVector(kernel: MatmulKernel, style: Style): boolean {
   const [a, b] = operandsOf(kernel);
-  return sizesOf(kernel).m <= 16 && a.alongK && b.alongK;
+  return sizesOf(kernel).m <= MAX_VECTOR_ROWS[style] && a.alongK && b.alongK;
 }
 
 /** The variants that are worth timing, the likeliest first. */
 export function candidatesFor(kernel: MatmulKernel, style: Style): MatmulVariant[] {
   const { batch, m, n } = sizesOf(kernel);
   const names: MatmulVariant[] = style === "software"
-    ? ["texture8", "texture16", "texture32"]
+    ? ["texture16", "texture8"]
     : batch * m * n < BUSY_OUTPUTS / 2 || Math.min(m, n) <= 32
     ? ["shared32", "shared64", "direct"]
     : ["shared64", "shared128", "shared32", "direct", "texture8"];

@@ -1,4 +1,5 @@
 /** Lowers the kernels that work on rows: `gather`, `scatter`, `crossEntropy` and `sample`. */
+import { InputError } from "../../errors.ts";
 import type {
   CrossEntropyKernel,
   GatherKernel,
@@ -158,5 +159,10 @@ export function lowerSample(
 
 /** The fewest threads that can go through a row's quads `passes` times. */
 function lanesWithinLoopLimit(vocabulary: number, passes: number): number {
-  return Math.min(256, powerOfTwoAtLeast(passes * vocabulary / 4 / MAX_LOOP_TURNS));
+  const lanes = powerOfTwoAtLeast(passes * vocabulary / 4 / MAX_LOOP_TURNS);
+  if (lanes <= 256) return lanes;
+  throw new InputError(
+    `A vocabulary of ${vocabulary} tokens is too large for a software WebGPU adapter. ` +
+      "Lower --vocab-size, or use --backend cpu.",
+  );
 }

@@ -40,7 +40,8 @@ fn run(row: i32) {
       best = max(best, score);
       let weight = exp(score - best);
       mass = mass * fade + weight;
-      out = out * fade + weight * load4_v(keyRow(batch, first + t, kvHead) * SIZE + column, SIZE - column);
+      let at = keyRow(batch, first + t, kvHead) * SIZE + column;
+      out = out * fade + weight * load4_v(at, SIZE - column);
     }
   }
 

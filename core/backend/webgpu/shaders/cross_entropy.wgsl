@@ -37,6 +37,7 @@ fn run(group: i32) {
     let z = cappedLogits(row, column);
     var gradient = exp(z - top) / sums.x - vec4f(column + vec4i(0, 1, 2, 3) == vec4i(answer));
     if (CAPPED) { gradient *= 1 - (z / p.cap) * (z / p.cap); }
-    storeGradient(row * p.vocabulary + column, end - column, select(weight * gradient, vec4f(), answer < 0));
+    gradient = select(weight * gradient, vec4f(), answer < 0);
+    storeGradient(row * p.vocabulary + column, end - column, gradient);
   }
 }

@@ -15,7 +15,8 @@ struct Corner { batch: i32, row: i32, column: i32 }
 fn cornerOf(group: i32) -> Corner {
   let across = (p.n + GROUP_COLUMNS - 1) / GROUP_COLUMNS;
   let down = (p.m + GROUP_ROWS - 1) / GROUP_ROWS;
-  return Corner(group / across / down, group / across % down * GROUP_ROWS, group % across * GROUP_COLUMNS);
+  let row = group / across % down * GROUP_ROWS;
+  return Corner(group / across / down, row, group % across * GROUP_COLUMNS);
 }
 
 // Whether the part is wholly below the diagonal of a result that is to be mirrored.
@@ -46,12 +47,18 @@ fn storeQuad(batch: i32, row: i32, column: i32, sum: vec4f) {
   store4_c(at, count, value);
 }
 
+// Stores the first quad of rows, and moves the others up. Indices stay constant, yet the stores are
+// not all written out, which would triple the time to compile.
 fn storeTile(corner: Corner) {
-  for (var i = 0; i < ROWS; i++) { // unroll
+  let end = min(corner.row + GROUP_ROWS, p.m);
+  for (var row = corner.row + 4 * rowQuad(0); row < end; row += 4 * DOWN) {
     for (var r = 0; r < 4; r++) { // unroll
       for (var j = 0; j < COLUMNS; j++) { // unroll
-        storeQuad(corner.batch, corner.row + 4 * rowQuad(i) + r, corner.column + 4 * columnQuad(j), sums[i][r][j]);
+        storeQuad(corner.batch, row + r, corner.column + 4 * columnQuad(j), sums[0][r][j]);
       }
+    }
+    for (var i = 0; i < ROWS; i++) { // unroll
+      sums[i] = sums[min(i + 1, ROWS - 1)];
     }
   }
 }

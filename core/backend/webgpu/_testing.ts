@@ -1,0 +1,54 @@
+/** Helpers for this folder's tests. */
+import type { Backend } from "../backend.ts";
+import type { Buffer, View } from "../kernel.ts";
+import { withBackend } from "../testing/backends.ts";
+import { rowMajor } from "../testing/case.ts";
+import { openWebGpuBackend, type WebGpuOptions } from "./backend.ts";
+
+export async function withWebGpu<T>(
+  options: WebGpuOptions,
+  body: (backend: Backend) => Promise<T>,
+): Promise<T> {
+  return await withBackend(await openWebGpuBackend({ tuningFile: null, ...options }), body);
+}
+
+/** A contiguous view of a new buffer. With no back end, the buffer is only a length. */
+export function viewOf(shape: number[], backend?: Backend): View {
+  const length = shape.reduce((a, b) => a * b);
+  const buffer: Buffer = backend?.allocate(length) ?? { length };
+  return { buffer, offset: 0, shape, strides: rowMajor(shape) };
+}
+
+type Method = (...args: unknown[]) => unknown;
+
+/** Replaces a method of a WebGPU class until the result is disposed of. */
+export function replace(
+  owner: { prototype: object },
+  name: string,
+  replacement: (original: Method, args: unknown[]) => unknown,
+): Disposable {
+  const original: Method = Reflect.get(owner.prototype, name);
+  Reflect.set(owner.prototype, name, function (this: unknown, ...args: unknown[]) {
+    return replacement(original.bind(this), args);
+  });
+  return { [Symbol.dispose]: () => void Reflect.set(owner.prototype, name, original) };
+}
+
+/** Counts the calls to methods of WebGPU's classes, by name, while `body` runs. */
+export async function countCalls(
+  methods: [owner: { prototype: object }, ...names: string[]][],
+  body: () => unknown,
+): Promise<Record<string, number>> {
+  const counts: Record<string, number> = {};
+  using replacements = new DisposableStack();
+  for (const [owner, ...names] of methods) {
+    for (const name of names) {
+      replacements.use(replace(owner, name, (original, args) => {
+        counts[name] = (counts[name] ?? 0) + 1;
+        return original(...args);
+      }));
+    }
+  }
+  await body();
+  return counts;
+}

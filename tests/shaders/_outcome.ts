@@ -1,0 +1,5 @@
+/** What a check found. */
+export interface Outcome {
+  passed: number;
+  failures: string[];
+}
