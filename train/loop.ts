@@ -109,6 +109,7 @@ class Loop {
   async finish(): Promise<TrainingResult> {
     const { run, stage, settings, model: { device, config } } = this.job;
     const maxTokens = Math.max(FINAL_EVAL_TOKENS, this.options.evalTokens ?? 0);
+    if (stage.validation) this.options.note?.("Saved. Taking the final validation.");
     const bpb = await this.#validate(stage.validation?.(maxTokens));
     const { loss, seconds, stepSeconds } = this.#speed.totals;
     const { parameters, flopsPerToken } = modelCost(config);

@@ -28,6 +28,7 @@ describe("flags", () => {
     assertEquals(parse(), {
       dir: "runs/default",
       backend: "auto",
+      threads: undefined,
       seed: 42,
       json: false,
       depth: 4,

@@ -22,7 +22,11 @@ export default defineCommand({
     source: SOURCE_FLAG,
     temperature: number("0 always takes the likeliest token", { min: 0, default: 0.4 }),
     topK: integer("Draw from this many likeliest tokens; 0 for all", { min: 0, default: 20 }),
-    topP: number("Draw from the likeliest that add up to this", { min: 0, max: 1, default: 0.95 }),
+    topP: number("Draw from the likeliest that add up to this", {
+      min: 1e-6,
+      max: 1,
+      default: 0.95,
+    }),
     maxTokens: integer("Longest reply", { min: 1, default: 256 }),
   },
   async run(flags, context) {

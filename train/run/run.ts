@@ -112,7 +112,7 @@ export class Run {
       );
     }
     if (!this.isCurrent(inputs)) {
-      warn(`The ${source} model rests on a model that has since changed. Run ${command} again.`);
+      warn(`The ${source} model rests on a model that has changed. Run ${command} --overwrite.`);
     }
     if (step < recipe.steps) {
       warn(`The ${source} model is at step ${step} of ${recipe.steps}. ${command} continues it.`);

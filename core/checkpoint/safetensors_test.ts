@@ -1,0 +1,86 @@
+import { join } from "node:path";
+import { assertEquals, assertThrows } from "@std/assert";
+import { InputError } from "../errors.ts";
+import { Random } from "../random.ts";
+import { readSafetensors, writeSafetensors } from "./safetensors.ts";
+
+const FIXTURES = join(import.meta.dirname!, "fixtures");
+const TENSORS = {
+  matrix: { shape: [2, 3], values: [1, -2.5, 3, 0.125, 0, 65536] },
+  scalar: { shape: [], values: [7] },
+  empty: { shape: [0, 4], values: [] },
+  größe: { shape: [1], values: [-1] },
+};
+
+function readAll(path: string): object {
+  const found: Record<string, object> = {};
+  readSafetensors(path, ({ name, shape, values }) => found[name] = { shape, values: [...values] });
+  return found;
+}
+
+function scratchFile(): { path: string } & Disposable {
+  const path = Deno.makeTempFileSync();
+  return { path, [Symbol.dispose]: () => Deno.removeSync(path) };
+}
+
+Deno.test("reads what Python's safetensors wrote", () => {
+  assertEquals(readAll(join(FIXTURES, "python.safetensors")), TENSORS);
+});
+
+Deno.test("writes the bytes that Python's safetensors was shown to read", async () => {
+  using file = scratchFile();
+  const sources = Object.entries(TENSORS).map(([name, { shape, values }]) =>
+    [name, { shape, read: () => Promise.resolve(new Float32Array(values)) }] as const
+  );
+  const sha256 = await writeSafetensors(file.path, new Map(sources));
+  const bytes = Deno.readFileSync(file.path);
+  assertEquals(bytes, Deno.readFileSync(join(FIXTURES, "ours.safetensors")));
+  assertEquals(sha256, new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)).toHex());
+  assertEquals(readSafetensors(file.path, () => {}), sha256);
+});
+
+Deno.test("refuses a bad header before it reads any tensor", () => {
+  using file = scratchFile();
+  const entry = (shape: unknown, data_offsets: number[], dtype = "F32"): object => (
+    { dtype, shape, data_offsets }
+  );
+  const cases: [header: unknown, dataBytes: number, message: string, claimed?: bigint][] = [
+    [{}, 0, "claims a header of", 2n ** 63n],
+    [[], 0, "not a JSON object"],
+    [{}, 4, "describes 0 bytes of data, and it has 4"],
+    [{ a: entry([2 ** 40], [0, 2 ** 42]) }, 4, "and it has 4"],
+    [{ a: entry([2 ** 40, 2 ** 40], [0, 4]) }, 4, "do not fit its shape"],
+    [{ a: entry([-1], [4, 0]) }, 4, "lacks a valid"],
+    [{ a: null }, 0, "lacks a valid"],
+    [{ a: entry([2], [0, 4], "F16") }, 4, "Save it as float32"],
+    [{ a: entry([1], [0, 4]), b: entry([1], [0, 4]) }, 4, "overlaps"],
+    [{ a: entry([1], [4, 8]) }, 8, "leaves a gap"],
+  ];
+  for (const [header, dataBytes, message, claimed] of cases) {
+    const json = new TextEncoder().encode(JSON.stringify(header));
+    const bytes = new Uint8Array(8 + json.length + dataBytes);
+    new DataView(bytes.buffer).setBigUint64(0, claimed ?? BigInt(json.length), true);
+    bytes.set(json, 8);
+    Deno.writeFileSync(file.path, bytes);
+    const visit = (): never => {
+      throw new Error("A tensor was read.");
+    };
+    assertThrows(() => readSafetensors(file.path, visit), InputError, message);
+  }
+});
+
+Deno.test("any cut or changed byte is refused, or changes the checksum", () => {
+  using file = scratchFile();
+  const path = join(FIXTURES, "python.safetensors");
+  const [original, sha256] = [Deno.readFileSync(path), readSafetensors(path, () => {})];
+  const random = new Random(1);
+  for (let at = 0; at < original.length; at++) {
+    const changed = original.with(at, original[at] ^ (1 + Math.floor(random.uniform() * 255)));
+    for (const bytes of [original.subarray(0, at), changed]) {
+      Deno.writeFileSync(file.path, bytes);
+      assertThrows(() => {
+        if (readSafetensors(file.path, () => {}) !== sha256) throw new InputError("It differs.");
+      }, InputError);
+    }
+  }
+});
