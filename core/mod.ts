@@ -4,6 +4,7 @@
  *
  * @module
  */
+export { diagnose, type Diagnosis } from "./diagnose.ts";
 export { InputError } from "./errors.ts";
 export { type DeviceOptions, openDevice } from "./open_device.ts";
 
