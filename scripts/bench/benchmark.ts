@@ -1,0 +1,218 @@
+/** Runs the contestants of each measure in turn, and gathers their figures. */
+
+import { type DeviceOptions, modelCost } from "@dinochat/core";
+import { planTraining } from "@dinochat/train";
+import { type Figure, MEASURES, type Subject, SUBJECTS } from "./figures.ts";
+import type { Result, TrainResult } from "./jobs.ts";
+import { findDictionary, type Python } from "./peers.ts";
+import { type Finished, runJaxJs, runOurs } from "./processes.ts";
+import {
+  configOf,
+  DECODING,
+  GOAL,
+  RACER,
+  type ShapeName,
+  TOKENIZER_VOCAB_SIZE,
+  TOKENS_PER_STEP,
+} from "./shapes.ts";
+import { MATMUL, tokenIds } from "./workload.ts";
+
+const DEVICES = {
+  blas: { backend: "cpu" },
+  wasm: { backend: "cpu", blas: false },
+  plain: { backend: "cpu", blas: false },
+  webgpu: { backend: "webgpu" },
+} as const satisfies Partial<Record<Subject, DeviceOptions>>;
+/** One of our ways to compute. */
+export type Contestant = keyof typeof DEVICES;
+
+export interface Settings {
+  /** Those that this machine has, the fastest on the CPU first. */
+  contestants: Contestant[];
+  /** Those to spare shape M. */
+  slow: Contestant[];
+  peers: boolean;
+  python?: Python;
+  threads?: number;
+  seed: number;
+  seconds: number;
+  note(text: string): void;
+}
+
+export class Benchmark {
+  readonly figures: Figure[] = [];
+  /** What was left out, and why. */
+  readonly notes: string[] = [];
+  /** Contestants that crashed or gave a wrong result. They have no figure. */
+  readonly failures: string[] = [];
+
+  constructor(private readonly settings: Settings) {}
+
+  /** Whole steps with the optimizer. The same processes give peak memory and the time to start. */
+  async train(shape: ShapeName, peers: ("eager" | "compiled")[]): Promise<void> {
+    const { seconds, threads, python } = this.settings;
+    const measure = MEASURES.training(shape);
+    const config = configOf(shape, "modern");
+    const choices = { totalBatchSize: TOKENS_PER_STEP, numIterations: GOAL.steps };
+    // With no warm-up, the second loss shows whether the first update was right.
+    const { recipe, rows } = planTraining(config, { ...choices, warmupSteps: 0 });
+    let expected: number[] | undefined;
+    const record = (who: Subject, result: Finished<TrainResult>): void => {
+      expected ??= result.losses;
+      const value = TOKENS_PER_STEP / result.stepSeconds;
+      const gflops = value * modelCost(config).flopsPerToken / 1e9;
+      this.#add(measure, who, { value, unit: "tokens/s", gflops });
+      if (Deno.build.standalone) return;
+      if (result.peakBytes && who !== "webgpu") {
+        this.#add(MEASURES.memory(shape), who, { value: result.peakBytes / 1e6, unit: "MB" });
+      }
+      const start = (result.firstStepAt - result.startedAt) / 1000;
+      if (shape === "S") this.#add(MEASURES.start, who, { value: start, unit: "s" });
+    };
+
+    for (const who of this.#contestantsFor(measure, shape)) {
+      if (who === "plain" && shape === "M") continue;
+      const job = { config, recipe, rows, seconds, expected, device: this.#device(who) };
+      const result = await this.#try(measure, who, () => runOurs("train", job, who === "plain"));
+      if (result) record(who, result);
+    }
+    if (!python || !expected) return;
+    for (const who of peers) {
+      const compiled = who === "compiled";
+      const job = { config, recipe, rows, seconds, expected, threads, compiled };
+      const result = await this.#try(measure, who, () => python.run<TrainResult>("train", job));
+      if (result) record(who, result);
+    }
+  }
+
+  async matmul(): Promise<void> {
+    const { contestants, seconds, peers } = this.settings;
+    const gigaflops = 2 * MATMUL.rows * MATMUL.inner * MATMUL.columns / 1e9;
+    const time = async (who: Subject, run: () => Promise<{ seconds: number }>): Promise<void> => {
+      const result = await this.#try(MEASURES.matmul, who, run);
+      if (!result) return;
+      this.#add(MEASURES.matmul, who, { value: gigaflops / result.seconds, unit: "GFLOP/s" });
+    };
+    for (const who of contestants) {
+      const job = { seconds, device: this.#device(who) };
+      await time(who, () => runOurs("multiply", job, who === "plain"));
+    }
+    if (peers && contestants.includes("webgpu")) await time("jax", () => runJaxJs(seconds));
+  }
+
+  /** With the classic architecture, which is the one that transformers has. */
+  async decode(shape: ShapeName, batch: number): Promise<void> {
+    const { seconds, threads, python } = this.settings;
+    const { promptLength, newTokens } = DECODING;
+    const measure = MEASURES.decoding(shape, batch);
+    const config = configOf(shape, "classic");
+    const prompts = Array.from(
+      { length: batch },
+      (_, row) => [...tokenIds(row * promptLength, promptLength, config.vocabSize)],
+    );
+    const job = { config, prompts, newTokens, seconds };
+    const record = (who: Subject, result: { seconds: number }): void =>
+      this.#add(measure, who, { value: batch * newTokens / result.seconds, unit: "tokens/s" });
+
+    const replies: number[][][] = [];
+    for (const who of this.#contestantsFor(measure, shape)) {
+      if (who !== "webgpu" && who !== this.#cpu) continue;
+      const device = this.#device(who);
+      const result = await this.#try(measure, who, () => runOurs("decode", { ...job, device }));
+      if (!result) continue;
+      replies.push(result.replies);
+      record(who, result);
+    }
+    if (!python || replies.length === 0) return;
+    const run = (): Promise<{ seconds: number }> =>
+      python.run("decode", { ...job, threads, expected: replies });
+    const result = await this.#try(measure, "transformers", run);
+    if (result) record("transformers", result);
+  }
+
+  async tokenize(): Promise<void> {
+    const { python } = this.settings;
+    const dictionary = await findDictionary(python !== undefined);
+    const flaw = dictionary ? undefined : "without Debian's dict-gcide";
+    const folder = python && await Deno.makeTempDir({ prefix: "dinochat-texts-" });
+    try {
+      const job = { vocabSize: TOKENIZER_VOCAB_SIZE, dictionary, folder };
+      const ours = await this.#try("tokenizer", "tokenizer", () => runOurs("tokenize", job));
+      if (!ours) return;
+      const megabytes = ours.bytes / 1e6;
+      const record = (measure: string, who: Subject, seconds: number): void => {
+        const remark = `on ${megabytes.toFixed(1)} MB`;
+        this.#add(measure, who, { value: megabytes / seconds, unit: "MB/s", remark, flaw });
+      };
+      record(MEASURES.tokenizerTraining, "tokenizer", ours.training);
+      record(MEASURES.encoding, "tokenizer", ours.encoding);
+      if (!python) return;
+      for (
+        const [who, encoder] of [["rustbpe", "tiktoken"], ["tokenizers", "tokenizers"]] as const
+      ) {
+        const run = (): Promise<Pick<Result<"tokenize">, "training" | "encoding">> =>
+          python.run(who, { ...job, expected: ours.idsHash });
+        const theirs = await this.#try("tokenizer", who, run);
+        if (!theirs) continue;
+        record(MEASURES.tokenizerTraining, who, theirs.training);
+        record(MEASURES.encoding, encoder, theirs.encoding);
+      }
+    } finally {
+      if (folder) await Deno.remove(folder, { recursive: true });
+    }
+  }
+
+  /** The peer's time comes from its speed at S, so `train` goes first. */
+  async race(): Promise<void> {
+    const who = this.#cpu ?? "webgpu";
+    const job = { ...RACER, device: this.#device(who), seed: this.settings.seed };
+    const result = await this.#try(MEASURES.race, who, () => runOurs("race", job));
+    if (!result) return;
+    const remark = `${result.bpb.toFixed(4)} bpb on all the validation text`;
+    const flaw = result.bpb <= GOAL.bpb ? undefined : "goal not reached";
+    this.#add(MEASURES.race, who, { value: result.seconds, unit: "s", remark, flaw });
+
+    const speed = this.figures.find(({ measure, subject }) =>
+      measure === MEASURES.training("S") && subject === SUBJECTS.compiled
+    );
+    if (!speed) return;
+    this.#add(MEASURES.race, "compiled", {
+      value: GOAL.steps * TOKENS_PER_STEP / speed.value,
+      unit: "s",
+      remark: `extrapolated: ${GOAL.steps} steady steps at S`,
+    });
+  }
+
+  /** What `--backend cpu` uses. */
+  get #cpu(): Contestant | undefined {
+    return this.settings.contestants.find((who) => who !== "webgpu");
+  }
+
+  #device(who: Contestant): DeviceOptions {
+    return { ...DEVICES[who], threads: this.settings.threads };
+  }
+
+  #contestantsFor(measure: string, shape: ShapeName): Contestant[] {
+    const { contestants, slow } = this.settings;
+    if (shape === "S") return contestants;
+    for (const who of slow) {
+      this.notes.push(`Skipped ${measure} on ${SUBJECTS[who]}: slow here. --shapes S,M runs it.`);
+    }
+    return contestants.filter((who) => !slow.includes(who));
+  }
+
+  async #try<T>(measure: string, who: Subject, run: () => Promise<T>): Promise<T | undefined> {
+    this.settings.note(`Measuring ${measure}: ${SUBJECTS[who]}`);
+    try {
+      return await run();
+    } catch (error) {
+      this.failures.push(`Failed: ${measure}, ${SUBJECTS[who]}: ${(error as Error).message}`);
+      this.settings.note(this.failures.at(-1)!);
+      return undefined;
+    }
+  }
+
+  #add(measure: string, who: Subject, figure: Omit<Figure, "measure" | "subject">): void {
+    this.figures.push({ measure, subject: SUBJECTS[who], ...figure });
+  }
+}

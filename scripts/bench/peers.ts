@@ -1,0 +1,99 @@
+/** Installs the peers, and the text for the tokenizers, in the user's cache folder. */
+
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import { InputError } from "@dinochat/core";
+import { ask, besideThis, execute, type Finished } from "./processes.ts";
+
+type Note = (text: string) => void;
+
+const DICTIONARY = "/usr/share/dictd/gcide.dict.dz";
+const WINDOWS = Deno.build.os === "windows";
+
+function cacheFolder(): string {
+  const usual = join(homedir(), Deno.build.os === "darwin" ? "Library/Caches" : ".cache");
+  const root = Deno.env.get(WINDOWS ? "LOCALAPPDATA" : "XDG_CACHE_HOME") || usual;
+  return join(root, "dinochat", "peers");
+}
+
+/** An interpreter that has the peers. */
+export class Python {
+  private constructor(
+    private readonly path: string,
+    /** Such as `torch 2.16.0`, with a remark where that is not the pinned version. */
+    readonly versions: string[],
+  ) {}
+
+  /** Installs nothing into an interpreter that is `given`. */
+  static async open(given: string | undefined, note: Note): Promise<Python> {
+    const requirements = besideThis("python/requirements.txt");
+    const pins = Deno.readTextFileSync(requirements).trim().split("\n").map((x) => x.split("=="));
+    const path = given ?? await install(requirements, note);
+    const python = new Python(path, []);
+    const { versions } = await python.run<{ versions: (string | null)[] }>("versions", {
+      names: pins.map(([name]) => name),
+    }).catch((error: Error) => {
+      throw new InputError(`Cannot run ${path}: ${error.message} Give --python a Python 3.11+.`);
+    });
+    const missing = pins.filter((_, i) => versions[i] === null).map(([name]) => name);
+    if (missing.length > 0) {
+      throw new InputError(
+        `${path} lacks ${missing.join(", ")}. Run: ${path} -m pip install -r ${requirements}`,
+      );
+    }
+    const describe = ([name, pin]: string[], i: number): string =>
+      `${name} ${versions[i]}${versions[i]!.split("+")[0] === pin ? "" : ` (pinned: ${pin})`}`;
+    return new Python(path, pins.map(describe));
+  }
+
+  /** Each run has empty compile caches. */
+  async run<T>(name: string, job: object): Promise<Finished<T>> {
+    const scratch = await Deno.makeTempDir({ prefix: "dinochat-peer-" });
+    try {
+      const args = ["-B", besideThis("python/main.py"), name, JSON.stringify(job)];
+      // PyTorch keeps its compiled headers under the temporary folder, whatever else it is told.
+      const env = { TORCHINDUCTOR_CACHE_DIR: scratch, TMPDIR: scratch, HF_HUB_OFFLINE: "1" };
+      return await ask<T>(this.path, args, env);
+    } finally {
+      await Deno.remove(scratch, { recursive: true });
+    }
+  }
+}
+
+async function install(requirements: string, note: Note): Promise<string> {
+  const folder = join(cacheFolder(), "python");
+  const python = join(folder, WINDOWS ? "Scripts/python.exe" : "bin/python");
+  const stamp = join(folder, "installed.txt");
+  const wanted = Deno.readTextFileSync(requirements);
+  if (existsSync(stamp) && Deno.readTextFileSync(stamp) === wanted) return python;
+  note(`Installing the peers in ${folder}. It takes minutes, and up to 6 GB.`);
+  try {
+    await execute(WINDOWS ? "python" : "python3", { args: ["-m", "venv", folder] });
+    await execute(python, { args: ["-m", "pip", "install", "--quiet", "-r", requirements] });
+  } catch (error) {
+    throw new InputError(
+      `Cannot install the peers in ${folder}: ${(error as Error).message} ` +
+        "Install Python 3.11+ with venv, or give --python an interpreter that has them.",
+    );
+  }
+  Deno.writeTextFileSync(stamp, wanted);
+  return python;
+}
+
+/** Debian's dict-gcide, if it is here or, with `download`, if apt can fetch it. That needs no root. */
+export async function findDictionary(download: boolean): Promise<string | undefined> {
+  const folder = join(cacheFolder(), "gcide");
+  const unpacked = join(folder, DICTIONARY);
+  const found = [DICTIONARY, unpacked].find((path) => existsSync(path));
+  if (found || !download) return found;
+  try {
+    await Deno.mkdir(folder, { recursive: true });
+    await execute("apt-get", { args: ["download", "dict-gcide"], cwd: folder });
+    const archive = [...Deno.readDirSync(folder)].find(({ name }) => name.endsWith(".deb"))!;
+    await execute("dpkg-deb", { args: ["--extract", archive.name, "."], cwd: folder });
+    return unpacked;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,27 @@
+/** The models that the benchmark measures. */
+
+import { type GptConfig, gptConfig } from "@dinochat/core";
+import type { TrainingChoices } from "@dinochat/train";
+
+export const SHAPES = {
+  S: { depth: 4, width: 128, maxSeqLen: 256, vocabSize: 4096 },
+  M: { depth: 6, width: 384, maxSeqLen: 512, vocabSize: 32768 },
+} as const;
+export type ShapeName = keyof typeof SHAPES;
+
+export const TOKENS_PER_STEP = 4096;
+export const DECODING = { batches: [1, 16], promptLength: 16, newTokens: 128 } as const;
+export const TOKENIZER_VOCAB_SIZE = 32768;
+
+/** What nanochat reaches on the built-in corpus at shape S, with its learning rates tuned. */
+export const GOAL = { bpb: 1.2955, steps: 400 } as const;
+
+/** Our entry in the race to that goal. Any shape and recipe may run. */
+export const RACER: { model: Parameters<typeof gptConfig>[0]; training: TrainingChoices } = {
+  model: { depth: 4, width: 128, maxSeqLen: 256, vocabSize: 4096 },
+  training: { totalBatchSize: 4096, numIterations: 400 },
+};
+
+export function configOf(shape: ShapeName, arch: GptConfig["arch"]): GptConfig {
+  return gptConfig({ ...SHAPES[shape], arch, headDim: 64, windowPattern: "L" });
+}
