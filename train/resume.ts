@@ -80,6 +80,6 @@ function findResumable(
   );
   if (changes.length === 0) return saved;
   if (!overwrite) refuseChanges(run.folderOf(source), changes);
-  note?.(`Replacing the ${source} model: ${changes[0]}.`);
+  note?.(`The ${source} model will be replaced when training starts: ${changes[0]}.`);
   return undefined;
 }

@@ -54,7 +54,7 @@ function readJson<T>(path: string, expected: Format, mend: string): T | undefine
   try {
     document = JSON.parse(text);
   } catch (error) {
-    throw refuse(`is not JSON (${(error as Error).message})`);
+    throw refuse(`is not JSON (${(error as Error).message.replace(/\s+/g, " ")})`);
   }
   if (!isRecord(document) || document.format !== expected.format) {
     throw refuse(`is not in the format "${expected.format}"`);

@@ -33,6 +33,8 @@ type Shape = { rows: number; length: number; seed: number };
 const DEFAULTS = { generatedSteps: 300, epochs: 3, leastSteps: 30, lrScale: 0.8, weightDecay: 0 };
 /** Conversations are generated in lots, so that memory does not grow with the run. */
 const LOT = 1000;
+/** Half a million conversations say all that the generator has to; a longer run repeats them. */
+const MAX_LOTS = 500;
 const GENERATED_VALIDATION = 250;
 
 export async function fineTune(run: Run, options: SftOptions): Promise<TrainingResult> {
@@ -48,7 +50,7 @@ export async function fineTune(run: Run, options: SftOptions): Promise<TrainingR
     );
   }
   if (options.epochs !== undefined && !data) {
-    throw new InputError("Generated conversations never run out, so --epochs needs --data.");
+    throw new InputError("--epochs counts passes over --data. Give that, or --num-iterations.");
   }
   const planFor = (numIterations: number): Stage["plan"] =>
     planTraining({ ...config, maxSeqLen: length }, {
@@ -113,7 +115,7 @@ function generated(tokenizer: Tokenizer, { seed, length }: Shape, tokens: number
     Math.min(length, renderConversation(tokenizer, conversation).ids.length - 1);
   const lotTokens = lot(0).reduce((sum, conversation) => sum + inputsOf(conversation), 0);
   // Lots differ a little in length.
-  const lots = Math.ceil(1.03 * tokens / lotTokens);
+  const lots = Math.min(MAX_LOTS, Math.ceil(1.03 * tokens / lotTokens));
   return function* () {
     for (let index = 0; index < lots; index++) yield* lot(index);
   };
