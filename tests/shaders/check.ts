@@ -2,7 +2,8 @@
  * Checks the shaders on two more WebGPU implementations: `deno run -A tests/shaders/check.ts`.
  *
  * Tint compiles every shader, and Chromium's SwiftShader runs the kernel cases. It needs Node with
- * npm, and Chromium (on the `PATH`, or named by `CHROMIUM`). `tint` or `swiftshader` runs one alone.
+ * npm, and Chromium (on the `PATH`, or named by `CHROMIUM`).
+ * The argument `tint` or `swiftshader` runs one alone.
  */
 import { runOnSwiftShader } from "./swiftshader.ts";
 import { compileWithTint } from "./tint.ts";

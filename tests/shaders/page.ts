@@ -19,10 +19,17 @@ async function run(options: WebGpuOptions, cases: readonly Case[]): Promise<void
   backend.close();
 }
 
-try {
-  await run({ style: "gpu" }, Object.values(CASES).flat());
-  for (const matmul of MATMUL_VARIANTS) await run({ style: "gpu", matmul }, VARIANT_CASES);
-} catch (error) {
-  outcome.failures.push(String(error));
+/** The slowest come early, so that the browsers end together. */
+const JOBS = [
+  () => run({ style: "gpu" }, CASES.attentionBackward),
+  ...Object.values(CASES).filter((cases) => cases !== CASES.attentionBackward)
+    .map((cases) => () => run({ style: "gpu" }, cases)),
+  ...MATMUL_VARIANTS.map((matmul) => () => run({ style: "gpu", matmul }, VARIANT_CASES)),
+];
+
+while (true) {
+  const job = JOBS[await (await fetch("/job", { method: "POST" })).json()];
+  if (!job) break;
+  await job().catch((error: Error) => outcome.failures.push(error.message));
 }
-await fetch("/", { method: "POST", body: JSON.stringify(outcome) });
+await fetch("/outcome", { method: "POST", body: JSON.stringify(outcome) });

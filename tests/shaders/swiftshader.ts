@@ -4,6 +4,10 @@ import type { Outcome } from "./_outcome.ts";
 import { beside, outputOf } from "./_process.ts";
 
 const TIMEOUT_MINUTES = 10;
+/** The time goes into compiling, which a browser does on one thread. So several share the jobs. */
+const MAX_BROWSERS = 4;
+
+const PAGE = `<!doctype html><meta charset="utf-8"><script type="module" src="page.js"></script>`;
 
 const FLAGS = [
   "--headless",
@@ -22,19 +26,35 @@ const FLAGS = [
 ];
 
 export async function runOnSwiftShader(folder: string): Promise<Outcome> {
-  const script = await outputOf(Deno.execPath(), [
-    "bundle",
-    "--quiet",
-    "--platform=browser",
-    beside("page.ts"),
-  ]);
-  const page = `<!doctype html><meta charset="utf-8"><script type="module" src="page.js"></script>`;
+  const bundle = ["bundle", "--quiet", "--platform=browser", beside("page.ts")];
+  const script = await outputOf(Deno.execPath(), bundle);
+  let jobs = 0;
+  const browsers = Math.min(navigator.hardwareConcurrency, MAX_BROWSERS);
+  const outcomes = await Promise.all(
+    Array.from(
+      { length: browsers },
+      (_, i) =>
+        runPage(script, () => jobs++, join(folder, `profile${i}`)).catch((error: Error) => ({
+          passed: 0,
+          failures: [error.message],
+        })),
+    ),
+  );
+  return {
+    passed: outcomes.reduce((total, { passed }) => total + passed, 0),
+    failures: outcomes.flatMap(({ failures }) => failures),
+  };
+}
+
+async function runPage(script: string, nextJob: () => number, profile: string): Promise<Outcome> {
   const outcome = Promise.withResolvers<Outcome>();
   const server = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
-    if (request.method === "POST") outcome.resolve(await request.json());
-    const [body, type] = request.url.endsWith(".js")
+    const { pathname } = new URL(request.url);
+    if (pathname === "/job") return Response.json(nextJob());
+    if (pathname === "/outcome") outcome.resolve(await request.json());
+    const [body, type] = pathname === "/page.js"
       ? [script, "text/javascript"]
-      : [page, "text/html"];
+      : [PAGE, "text/html"];
     return new Response(body, { headers: { "content-type": type } });
   });
   const timer = setTimeout(
@@ -42,7 +62,7 @@ export async function runOnSwiftShader(folder: string): Promise<Outcome> {
     TIMEOUT_MINUTES * 60_000,
   );
   try {
-    const browser = openBrowser(`http://127.0.0.1:${server.addr.port}/`, join(folder, "profile"));
+    const browser = openBrowser(`http://127.0.0.1:${server.addr.port}/`, profile);
     // Its standard error closes once its helper processes have ended too.
     const ended = browser.output().then(({ stderr }) => {
       outcome.reject(new Error(`Chromium ended early:\n${new TextDecoder().decode(stderr)}`));

@@ -108,7 +108,7 @@ function tiled(
     constants: { THREADS, LANES, TILE, SIZE, PART: ceilDivide(SIZE, 4 * LANES) },
     bindings,
     groups: batch * heads * ceilDivide(positions, THREADS / LANES),
-    work: 16 * product(q.shape) * k.shape[1],
+    work: 8 * product(q.shape) * k.shape[1],
   };
 }
 

@@ -5,7 +5,7 @@ import type { Buffer, Kernel } from "../kernel.ts";
 import { findAdapter, type FoundAdapter, noAdapterMessage } from "./adapter.ts";
 import { Device, DeviceBuffer } from "./device.ts";
 import { WebGpuExecutable } from "./executable.ts";
-import { lower, type PickVariant } from "./lower.ts";
+import { lower } from "./lower.ts";
 import type { MatmulVariant } from "./matmul.ts";
 import { type Limits, Plan, type Style } from "./plan.ts";
 import { Tuner } from "./tuner.ts";
@@ -22,7 +22,7 @@ export interface WebGpuOptions {
   readonly style?: Style;
   /** One variant for every tiled matmul, in place of the fastest. */
   readonly matmul?: MatmulVariant;
-  /** Where the fastest variants are remembered; `null` for nowhere. By default, the user's cache. */
+  /** Where the fastest variants are kept; `null` for nowhere. By default, the user's cache. */
   readonly tuningFile?: string | null;
 }
 
@@ -59,7 +59,7 @@ export async function openWebGpuBackend(options: WebGpuOptions = {}): Promise<Ba
   const style = options.style ?? (found.software ? "software" : "gpu");
   const { matmul, tuningFile = defaultTuningFile() } = options;
   const tuner = new Tuner(device, style, new TuningCache(tuningFile, `${found.name} (${style})`));
-  return new WebGpuBackend(found.name, device, style, (kernel) => matmul ?? tuner.pick(kernel));
+  return new WebGpuBackend(found.name, device, style, tuner, matmul);
 }
 
 class WebGpuBackend implements Backend {
@@ -70,7 +70,8 @@ class WebGpuBackend implements Backend {
     readonly description: string,
     private readonly device: Device,
     private readonly style: Style,
-    private readonly pick: PickVariant,
+    private readonly tuner: Tuner,
+    private readonly matmul?: MatmulVariant,
   ) {
     this.chunkBytes = Math.min(CHUNK_BYTES[style], 4 * new Plan(style, device.limits).maxSpan);
   }
@@ -96,8 +97,9 @@ class WebGpuBackend implements Backend {
 
   async prepare(kernels: readonly Kernel[]): Promise<Executable> {
     const plan = new Plan(this.style, this.device.limits);
-    await lower(kernels, plan, this.pick);
-    const executable = new WebGpuExecutable(this.device, plan);
+    await lower(kernels, plan, (kernel) => this.matmul ?? this.tuner.pick(kernel));
+    const budget = await this.tuner.submissionWork(plan);
+    const executable = new WebGpuExecutable(this.device, plan, budget);
     await this.device.check();
     return executable;
   }

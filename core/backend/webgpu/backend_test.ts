@@ -1,6 +1,7 @@
 /** What the WebGPU back end promises besides right numbers: a steady state, and loud failures. */
 import {
   assert,
+  assertAlmostEquals,
   assertEquals,
   assertGreater,
   assertRejects,
@@ -85,16 +86,19 @@ webGpuTest(
 );
 
 webGpuTest(
-  "a long kernel is spread over several submissions",
+  "the device's speed sets the length of a submission",
   () =>
     withWebGpu({ style: "gpu", matmul: "direct" }, async (backend) => {
+      // By this clock, the trial of 512 x 512 x 512 takes a quarter of a submission's time.
+      let now = 0;
+      using _clock = replace(Performance, "now", () => now += 50);
       const x = viewOf([1, 4096, 4096], backend);
       const executable = await backend.prepare([matmul(x, x, viewOf([1, 4096, 4096], backend))]);
       let submissions = 0;
-      using _ = replace(GPUQueue, "submit", () => submissions++);
+      using _queue = replace(GPUQueue, "submit", () => submissions++);
       executable.run();
-      // 137 GFLOP, and 20 in each.
-      assertEquals(submissions, 7);
+      // The product is 512 trials, and a little more for its loads.
+      assertAlmostEquals(submissions, 512 / 4, 4);
     }),
 );
 
@@ -105,6 +109,26 @@ webGpuTest("profile works with no timestamp queries", async () => {
     assertEquals(times.map((time) => time > 0), [true, true, true]);
   });
 });
+
+webGpuTest(
+  "attention past llvmpipe's loop limit is never wrong in silence",
+  () =>
+    withWebGpu({ style: "software" }, async (backend) => {
+      const keys = 2 ** 17, [k, v] = [0, 1].map(() => viewOf([1, keys, 1, 4], backend));
+      // All scores are equal, so the result is the values' mean.
+      backend.write(v.buffer, new Float32Array(4 * keys).fill(1, 2 * keys));
+      for (const queries of [1, 8]) {
+        const [q, out] = [0, 1].map(() => viewOf([1, queries, 1, 4], backend));
+        const ranges = viewOf([1, queries, 2], backend);
+        backend.write(ranges.buffer, new Float32Array(2 * queries).map((_, i) => i % 2 * keys));
+        const writes = [out, viewOf([1, queries, 1], backend)] as const;
+        (await backend.prepare([{ kind: "attention", scale: 1, reads: [q, k, v, ranges], writes }]))
+          .run();
+        const means = await backend.read(out.buffer);
+        assert(means.every((mean) => Number.isNaN(mean) || mean === 0.5), `${means}`);
+      }
+    }),
+);
 
 webGpuTest("fast math does not hide a NaN", () =>
   withWebGpu({}, async (backend) => {

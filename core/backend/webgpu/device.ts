@@ -115,7 +115,7 @@ export class Device {
     this.submit((encoder) => encoder.copyBufferToBuffer(buffer, 0, copy, 0, bytes));
     const refusal = await copy.mapAsync(GPUMapMode.READ).catch((error: Error) => error);
     await this.check();
-    // With no earlier failure to explain it, only a lost device refuses. Deno does not always say so.
+    // With no earlier failure to explain it, only a lost device refuses. Deno may not say so.
     if (refusal) throw this.#failure = lostError(refusal.message);
     const data = copy.getMappedRange().slice(0, bytes);
     copy.unmap();

@@ -14,9 +14,6 @@ import {
 import { integerFields } from "./shader.ts";
 import { extentOf } from "./views.ts";
 
-/** The work of one submission: tenths of a second on a weak GPU. Drivers kill at about 2 s. */
-export const SUBMISSION_WORK: Record<Style, number> = { gpu: 2e10, software: 2e9 };
-
 /** Up to three timestamps each, in a query set of at most 4,096. */
 const MAX_TIMED_PASSES = 1024;
 
@@ -41,7 +38,8 @@ export class WebGpuExecutable implements Executable {
   readonly #submissions: Command[][];
   readonly #kernels: Command[][][];
 
-  constructor(private readonly device: Device, plan: Plan) {
+  /** `budget` is the most work in one submission. */
+  constructor(private readonly device: Device, plan: Plan, budget: number) {
     this.#style = plan.style;
     for (const scratch of plan.scratches) {
       const { kind, length } = scratch;
@@ -52,7 +50,6 @@ export class WebGpuExecutable implements Executable {
         "createView" in memory ? device.watch(() => memory.createView()) : memory,
       );
     }
-    const budget = SUBMISSION_WORK[plan.style];
     const commands = this.#bind([...piecesOf(plan, budget)]);
     this.#submissions = inSubmissions(commands, budget);
     const byKernel = Map.groupBy(commands, ({ kernel }) => kernel);

@@ -13,7 +13,7 @@ import type { Plan } from "./plan.ts";
 import { lowerCrossEntropy, lowerGather, lowerSample, lowerScatter } from "./rows.ts";
 import { splitToFit } from "./split.ts";
 
-export type PickVariant = (kernel: MatmulKernel) => MatmulVariant | Promise<MatmulVariant>;
+type PickVariant = (kernel: MatmulKernel) => MatmulVariant | Promise<MatmulVariant>;
 
 /** Adds the kernels to the plan. */
 export async function lower(

@@ -7,8 +7,8 @@
  *   `store4_x(at, count, value)`. `at` counts floats from the view's first element. Of the four
  *   floats, only the first `count` are touched (none if it is below 1); the others load as 0.
  *
- * A loop `for (var i = 0; i < CONSTANT; i++) { // unroll` is written out. Compilers keep an array in
- * registers only if its indices are constant, and the guards that they add to loops hide that.
+ * A loop `for (var i = 0; i < CONSTANT; i++) { // unroll` is written out. An array stays in
+ * registers only if its indices are constant, and the guards that compilers add to loops hide that.
  */
 import { type Binding, type Dispatch, Scratch, TEXTURE_WIDTH } from "./plan.ts";
 

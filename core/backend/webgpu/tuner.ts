@@ -1,18 +1,19 @@
 /**
- * Picks a matmul's variant by timing the candidates on the device.
+ * Times the device, to pick each matmul's variant and the length of a submission.
  *
- * A variant can win only if it gives the same bits as the first candidate, which the shape alone
- * decides. They are written to, but a driver is free to compile them otherwise.
+ * Neither may change a result. The variants are written to give the same bits, but a driver is free
+ * to compile them otherwise: so one can win only if it agrees with the first candidate, which the
+ * shape alone decides.
  */
 import type { Executable } from "../backend.ts";
 import type { MatmulKernel, View } from "../kernel.ts";
 import type { Device, DeviceBuffer } from "./device.ts";
-import { SUBMISSION_WORK, WebGpuExecutable } from "./executable.ts";
+import { WebGpuExecutable } from "./executable.ts";
 import { candidatesFor, lowerMatmul, type MatmulVariant, operandsOf, sizesOf } from "./matmul.ts";
 import { Plan, product, type Style } from "./plan.ts";
 import type { TuningCache } from "./tuning_cache.ts";
 
-/** A product of fewer operations than this would not repay the time to compile and try variants. */
+/** A product of fewer operations would not repay the time to compile and try variants. */
 const MIN_TUNED_FLOPS: Record<Style, number> = { gpu: 1e8, software: 5e8 };
 /** A larger product is cut down to this many operations, and floats a matrix, for its trial. */
 const MAX_TRIAL_FLOPS: Record<Style, number> = { gpu: 1e10, software: 3e8 };
@@ -22,6 +23,14 @@ const CLEAR_WIN = 0.95;
 /** A candidate that is this many times slower than the best is not timed again. */
 const HOPELESS = 1.5;
 
+/** Drivers kill a submission at about 2 s, and the estimates of work are rough. */
+const SUBMISSION_MILLISECONDS = 200;
+/** The work that is safe to submit at once with no timing: tenths of a second on a weak device. */
+const SAFE_WORK: Record<Style, number> = { gpu: 2e10, software: 2e9 };
+/** The host learns of the end of work about 11 ms late, so it must time more than that. */
+const MIN_HOST_MILLISECONDS = 50;
+const MAX_HOST_RUNS = 512;
+
 interface Sizes {
   batch: number;
   m: number;
@@ -30,6 +39,8 @@ interface Sizes {
 }
 
 export class Tuner {
+  #flopsPerMillisecond?: Promise<number>;
+
   constructor(
     private readonly device: Device,
     private readonly style: Style,
@@ -41,26 +52,49 @@ export class Tuner {
     if (candidates.length === 1 || flopsOf(sizes) < MIN_TUNED_FLOPS[this.style]) {
       return candidates[0];
     }
-    const order = operandsOf(kernel).map(({ alongK }) => alongK ? "k" : "l").join("");
+    const alongK = operandsOf(kernel).map((operand) => operand.alongK);
+    const order = alongK.map((along) => along ? "k" : "l").join("");
     const shape = `${sizes.batch}x${sizes.m}x${sizes.k}x${sizes.n} ${order}`;
     const known = candidates.find((name) => name === this.cache.get(shape));
     if (known) return known;
 
-    const trial = this.#trialOf(kernel);
-    try {
-      const fastest = await this.#race(trial, candidates);
-      this.cache.set(shape, fastest);
-      return fastest;
-    } finally {
-      for (const { buffer } of [...trial.reads, ...trial.writes]) {
-        (buffer as DeviceBuffer).gpu.destroy();
-      }
-    }
+    const fastest = await this.#withTrial(
+      sizes,
+      alongK,
+      kernel.accumulate,
+      (trial) => this.#race(trial, candidates),
+    );
+    this.cache.set(shape, fastest);
+    return fastest;
   }
 
-  /** A product like `kernel` on buffers of its own, since the caller's may hold data. */
-  #trialOf(kernel: MatmulKernel): MatmulKernel {
-    const sizes = sizesOf(kernel);
+  /** The most work for one submission of the plan. Too little would leave a large GPU half idle. */
+  async submissionWork(plan: Plan): Promise<number> {
+    const work = plan.kernels.flat().reduce((total, dispatch) => total + dispatch.work, 0);
+    if (this.style === "software" || work <= SAFE_WORK.gpu) return SAFE_WORK[this.style];
+    this.#flopsPerMillisecond ??= this.#withTrial(
+      { batch: 1, m: 512, k: 512, n: 512 },
+      [true, true],
+      false,
+      async (trial) => {
+        const executable = this.#executableOf(trial, "shared32");
+        executable.run();
+        await this.device.finish();
+        return flopsOf(sizesOf(trial)) /
+          await this.#timeOnHost(executable).finally(() => executable.release());
+      },
+    );
+    return SUBMISSION_MILLISECONDS * await this.#flopsPerMillisecond;
+  }
+
+  /** Lends `use` a product on buffers of its own, since the caller's may hold data. */
+  async #withTrial<T>(
+    wanted: Sizes,
+    alongK: readonly boolean[],
+    accumulate: boolean,
+    use: (trial: MatmulKernel) => Promise<T>,
+  ): Promise<T> {
+    const sizes = { ...wanted };
     const maxFloats = Math.min(MAX_TRIAL_FLOATS, new Plan(this.style, this.device.limits).maxSpan);
     const fits = ({ batch, m, k, n }: Sizes) =>
       flopsOf(sizes) <= MAX_TRIAL_FLOPS[this.style] &&
@@ -71,7 +105,7 @@ export class Tuner {
       );
       sizes[axis] = 4 * Math.ceil(sizes[axis] / 8);
     }
-    const { batch, m, k, n } = sizes, [a, b] = operandsOf(kernel);
+    const { batch, m, k, n } = sizes;
     const matrix = (rows: number, columns: number, rowMajor: boolean): View => {
       const shape = [batch, rows, columns], buffer = this.device.allocate(product(shape));
       this.device.write(buffer.gpu, noise(buffer.length));
@@ -82,30 +116,40 @@ export class Tuner {
         strides: [rows * columns, ...rowMajor ? [columns, 1] : [1, rows]],
       };
     };
-    return {
-      ...kernel,
-      symmetric: false,
-      reads: [matrix(m, k, a.alongK), matrix(k, n, !b.alongK)],
-      writes: [matrix(m, n, true)],
-    };
+    const [a, b, c] = [matrix(m, k, alongK[0]), matrix(k, n, !alongK[1]), matrix(m, n, true)];
+    try {
+      return await use({
+        kind: "matmul",
+        accumulate,
+        symmetric: false,
+        reads: [a, b],
+        writes: [c],
+      });
+    } finally {
+      for (const { buffer } of [a, b, c]) (buffer as DeviceBuffer).gpu.destroy();
+    }
+  }
+
+  #executableOf(trial: MatmulKernel, name: MatmulVariant): Executable {
+    const plan = new Plan(this.style, this.device.limits);
+    plan.startKernel();
+    lowerMatmul(trial, plan, name);
+    return new WebGpuExecutable(this.device, plan, SAFE_WORK[this.style]);
   }
 
   async #race(trial: MatmulKernel, candidates: readonly MatmulVariant[]): Promise<MatmulVariant> {
     const { gpu: result, length } = trial.writes[0].buffer as DeviceBuffer;
     let best = { name: candidates[0], time: Infinity }, expected: Int32Array | undefined;
     for (const name of candidates) {
-      const plan = new Plan(this.style, this.device.limits);
-      plan.startKernel();
-      lowerMatmul(trial, plan, name);
-      const executable = new WebGpuExecutable(this.device, plan);
+      const executable = this.#executableOf(trial, name);
       try {
         // This first run is not timed: some drivers compile during it.
         this.device.submit((encoder) => encoder.clearBuffer(result));
         executable.run();
         const bits = new Int32Array(await this.device.read(result, 4 * length));
         if (!(expected ??= bits).every((value, i) => value === bits[i])) continue;
-        let time = await this.#time(executable, trial);
-        if (time < HOPELESS * best.time) time = Math.min(time, await this.#time(executable, trial));
+        let time = await this.#time(executable);
+        if (time < HOPELESS * best.time) time = Math.min(time, await this.#time(executable));
         if (time < CLEAR_WIN * best.time) best = { name, time };
       } finally {
         executable.release();
@@ -114,14 +158,20 @@ export class Tuner {
     return best.name;
   }
 
-  async #time(executable: Executable, trial: MatmulKernel): Promise<number> {
-    if (this.device.gpu.features.has("timestamp-query")) return (await executable.profile())[0];
-    // The host learns of the end some milliseconds late, so it times many runs.
-    const runs = Math.min(200, Math.ceil(SUBMISSION_WORK[this.style] / flopsOf(sizesOf(trial))));
-    const start = performance.now();
-    for (let i = 0; i < runs; i++) executable.run();
-    await this.device.finish();
-    return (performance.now() - start) / runs;
+  async #time(executable: Executable): Promise<number> {
+    const stamped = this.device.gpu.features.has("timestamp-query");
+    return stamped ? (await executable.profile())[0] : await this.#timeOnHost(executable);
+  }
+
+  /** Milliseconds a run, erring on the long side. */
+  async #timeOnHost(executable: Executable): Promise<number> {
+    for (let runs = 1;; runs *= 8) {
+      const start = performance.now();
+      for (let i = 0; i < runs; i++) executable.run();
+      await this.device.finish();
+      const elapsed = performance.now() - start;
+      if (elapsed >= MIN_HOST_MILLISECONDS || runs >= MAX_HOST_RUNS) return elapsed / runs;
+    }
   }
 }
 
