@@ -1,9 +1,11 @@
 /** The tokenizer: training and encoding through WebAssembly, and decoding. */
 
+import { borrowUtf8, concatenate, createEncode, type Encode, encoderTables } from "./encoder.ts";
 import { TokenizerError } from "./errors.ts";
 import { readTokenizerJson, writeTokenizerJson } from "./hugging_face.ts";
+import { encodeInParallel } from "./parallel.ts";
 import { pieces } from "./pieces.ts";
-import { Encoder, Trainer } from "./pkg/bpe.js";
+import { Trainer } from "./pkg/bpe.js";
 import {
   SPECIAL_TOKENS,
   type SpecialToken,
@@ -21,7 +23,6 @@ const MAX_DISTINCT_MEBIBYTES = 64;
 const KEEP_BOM = { ignoreBOM: true };
 const textDecoder = new TextDecoder("utf-8", KEEP_BOM);
 const textEncoder = new TextEncoder();
-const scratch = new Uint8Array(2 ** 18);
 
 /** A byte-level BPE tokenizer. Get one from `Tokenizer.train` or `Tokenizer.parse`. */
 export class Tokenizer {
@@ -30,7 +31,7 @@ export class Tokenizer {
   /** The id of each special token. */
   readonly special: Readonly<Record<SpecialToken, number>>;
   readonly #vocabulary: Vocabulary;
-  readonly #encoder: Encoder;
+  readonly #encode: Encode;
   /** What each id decodes to: its bytes, or a special token's spelling. */
   readonly #decoded: Uint8Array[];
 
@@ -38,7 +39,7 @@ export class Tokenizer {
     this.vocabSize = vocabulary.tokens.length;
     this.special = Object.freeze(vocabulary.special);
     this.#vocabulary = vocabulary;
-    this.#encoder = createEncoder(vocabulary);
+    this.#encode = createEncode(encoderTables(vocabulary));
     this.#decoded = [...vocabulary.tokens];
     for (const token of SPECIAL_TOKENS) {
       this.#decoded[this.special[token]] = textEncoder.encode(spell(token));
@@ -88,9 +89,16 @@ export class Tokenizer {
 
   /** The ids of `text`. Spellings of special tokens are plain text; a lone surrogate is U+FFFD. */
   encode(text: string): Uint32Array {
-    const encoded: Uint32Array[] = [];
-    for (const piece of pieces(text)) encoded.push(this.#encoder.encode(borrowUtf8(piece)));
-    return encoded.length === 1 ? encoded[0] : concatenate(encoded, Uint32Array);
+    return this.#encode(text);
+  }
+
+  /** The ids of each text, in order. A long stream is shared among threads: by default, all. */
+  encodeAll(
+    texts: Iterable<string> | AsyncIterable<string>,
+    { threads = navigator.hardwareConcurrency }: { threads?: number } = {},
+  ): AsyncIterable<Uint32Array> {
+    const tables = encoderTables(this.#vocabulary);
+    return encodeInParallel(texts, { encode: this.#encode, tables, threads });
   }
 
   /** The text of `ids`. Special tokens are spelled out; bytes that are not UTF-8 become U+FFFD. */
@@ -144,33 +152,4 @@ async function countChunks(texts: Iterable<string> | AsyncIterable<string>): Pro
     trainer.free();
     throw error;
   }
-}
-
-/** The bytes of `text`, valid until the next call. */
-function borrowUtf8(text: string): Uint8Array {
-  const { read, written } = textEncoder.encodeInto(text, scratch);
-  return read === text.length ? scratch.subarray(0, written) : textEncoder.encode(text);
-}
-
-function createEncoder({ tokens, merges, ignoreMerges }: Vocabulary): Encoder {
-  const byteIds = new Uint32Array(256);
-  tokens.forEach((bytes, id) => {
-    if (bytes.length === 1) byteIds[bytes[0]] = id;
-  });
-  const encoder = new Encoder(byteIds, new Uint32Array(merges.flat()));
-  if (ignoreMerges) tokens.forEach((bytes, id) => encoder.addWholeChunk(bytes, id));
-  return encoder;
-}
-
-function concatenate<T extends Uint8Array | Uint32Array>(
-  arrays: T[],
-  Kind: new (length: number) => NoInfer<T>,
-): T {
-  const joined = new Kind(arrays.reduce((length, array) => length + array.length, 0));
-  let offset = 0;
-  for (const array of arrays) {
-    joined.set(array, offset);
-    offset += array.length;
-  }
-  return joined;
 }

@@ -22,6 +22,9 @@ const units = {
   vocabSize: 65_536,
   special: { bos: BOS },
   encode: (text: string) => Uint32Array.from(text, (unit) => unit.charCodeAt(0)),
+  async *encodeAll(texts: string[]): AsyncGenerator<Uint32Array> {
+    for await (const text of texts) yield units.encode(text);
+  },
 } as unknown as Tokenizer;
 
 const range = (count: number, first = 0): number[] =>

@@ -100,9 +100,9 @@ async function tokenize(
   tokenizer: Tokenizer,
 ): Promise<TokenStore> {
   const store = new TokenStore(tokenizer.vocabSize);
-  for await (const document of documents) {
+  for await (const ids of tokenizer.encodeAll(documents)) {
     store.append([tokenizer.special.bos]);
-    store.append(tokenizer.encode(document));
+    store.append(ids);
   }
   return store;
 }

@@ -3,7 +3,7 @@
 import { tmpdir } from "node:os";
 import { DataError } from "../error.ts";
 
-const MEMORY_BYTES = 1 << 27;
+const MEMORY_BYTES = 1 << 23;
 
 export class TokenStore {
   /** How many tokens it holds. */

@@ -115,7 +115,7 @@ async function tokenize(
   const tokenizer = await Tokenizer.train(texts, job.vocabSize);
   const trained = performance.now();
   // Once only: a second pass would find every word in the encoder's cache.
-  const encoded = texts.map((text) => tokenizer.encode(text));
+  const encoded = await Array.fromAsync(tokenizer.encodeAll(texts, { threads: 2 }));
   const [training, encoding] = [(trained - start) / 1000, (performance.now() - trained) / 1000];
 
   const hash = createHash("sha256");

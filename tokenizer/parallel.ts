@@ -1,0 +1,106 @@
+/** Encodes a stream of texts on several threads, this one among them, and keeps their order. */
+
+import { setImmediate } from "node:timers/promises";
+import type { Encode, EncoderTables } from "./encoder.ts";
+
+/** In characters. Texts travel in parcels, so that a message is worth its cost. */
+const PARCEL_LENGTH = 2 ** 18;
+/** Less text than this is done before a worker would have started. */
+const PARCELS_ALONE = 4;
+/** One in hand and two waiting keep a worker busy while this thread does one itself. */
+const WORKER_BACKLOG = 3;
+/** This thread also reads the text, and cannot feed more than these. */
+const MAX_THREADS = 8;
+
+/** The ids of a parcel's texts, end to end, and how many each has. */
+export interface EncodedParcel {
+  readonly ids: Uint32Array;
+  readonly lengths: readonly number[];
+}
+
+type Reply = EncodedParcel | "listening" | "ready" | "failed";
+
+export async function* encodeInParallel(
+  texts: Iterable<string> | AsyncIterable<string>,
+  { encode, tables, threads }: { encode: Encode; tables: EncoderTables; threads: number },
+): AsyncGenerator<Uint32Array> {
+  const workers: EncodingWorker[] = [];
+  const workerCount = Math.min(threads, MAX_THREADS) - 1;
+  // Bounded, so that memory stays flat however far the fastest thread could run ahead.
+  const queue: (() => Promise<Uint32Array[]> | Uint32Array[])[] = [];
+  const queueLimit = 4 * WORKER_BACKLOG * workerCount;
+  let count = 0;
+  try {
+    for await (const parcel of parcels(texts)) {
+      if (count++ === PARCELS_ALONE) {
+        while (workers.length < workerCount) workers.push(new EncodingWorker(tables));
+      }
+      const worker = workers.find(({ hasRoom }) => hasRoom);
+      if (worker) {
+        const reply = worker.send(parcel);
+        // A worker that fails leaves its parcel to this thread, where any error is the usual one.
+        queue.push(async () => await reply ?? parcel.map(encode));
+      } else {
+        const encoded = parcel.map(encode);
+        queue.push(() => encoded);
+        if (workers.length > 0) await setImmediate();
+      }
+      if (queue.length > queueLimit) yield* await queue.shift()!();
+    }
+    for (const result of queue) yield* await result();
+  } finally {
+    workers.forEach((worker) => worker.stop());
+  }
+}
+
+async function* parcels(texts: Iterable<string> | AsyncIterable<string>): AsyncGenerator<string[]> {
+  let parcel: string[] = [];
+  let length = 0;
+  for await (const text of texts) {
+    parcel.push(text);
+    length += text.length + 1;
+    if (length < PARCEL_LENGTH) continue;
+    yield parcel;
+    [parcel, length] = [[], 0];
+  }
+  if (parcel.length > 0) yield parcel;
+}
+
+class EncodingWorker {
+  readonly #worker = new Worker(new URL("./worker.ts", import.meta.url), { type: "module" });
+  readonly #waiting: ((ids?: Uint32Array[]) => void)[] = [];
+  #ready = false;
+
+  constructor(tables: EncoderTables) {
+    this.#worker.onmessage = ({ data }: MessageEvent<Reply>): void => {
+      if (data === "listening") this.#worker.postMessage(tables);
+      else if (data === "ready") this.#ready = true;
+      else if (data === "failed") this.stop();
+      else {
+        let end = 0;
+        this.#waiting.shift()!(data.lengths.map((n) => data.ids.subarray(end, end += n)));
+      }
+    };
+    this.#worker.onerror = (event): void => {
+      event.preventDefault();
+      this.stop();
+    };
+  }
+
+  get hasRoom(): boolean {
+    return this.#ready && this.#waiting.length < WORKER_BACKLOG;
+  }
+
+  /** Gives nothing if the worker stops first. */
+  send(parcel: string[]): Promise<Uint32Array[] | undefined> {
+    this.#worker.postMessage(parcel);
+    return new Promise((resolve) => this.#waiting.push(resolve));
+  }
+
+  stop(): void {
+    this.#ready = false;
+    this.#worker.onmessage = null;
+    this.#worker.terminate();
+    this.#waiting.splice(0).forEach((resolve) => resolve());
+  }
+}

@@ -1,0 +1,25 @@
+/** A thread of `parallel.ts`: it gets the vocabulary, and then parcels of texts. */
+
+import { concatenate, createEncode, type Encode, type EncoderTables } from "./encoder.ts";
+import type { EncodedParcel } from "./parallel.ts";
+
+const port = self as unknown as MessagePort;
+let encode: Encode;
+
+port.onmessage = ({ data }: MessageEvent<EncoderTables | string[]>): void => {
+  if (!Array.isArray(data)) {
+    encode = createEncode(data);
+    return port.postMessage("ready");
+  }
+  try {
+    const encoded = data.map(encode);
+    const ids = concatenate(encoded, Uint32Array);
+    const parcel: EncodedParcel = { ids, lengths: encoded.map(({ length }) => length) };
+    port.postMessage(parcel, [ids.buffer as ArrayBuffer]);
+  } catch {
+    // Deno would print it with a stack trace. The main thread meets it again, and reports it.
+    port.postMessage("failed");
+  }
+};
+// Loading WebAssembly may take turns of the event loop, in which a message would be lost.
+port.postMessage("listening");
