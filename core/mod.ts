@@ -9,7 +9,7 @@ export { InputError } from "./errors.ts";
 export { type DeviceOptions, openDevice } from "./open_device.ts";
 
 export { backward } from "./tensor/autograd.ts";
-export type { Device, Program, Variable } from "./tensor/device.ts";
+export type { Device, KernelTime, Program, Variable } from "./tensor/device.ts";
 export type { Shape } from "./tensor/layout.ts";
 export { attention, gather, linear, matmul } from "./tensor/primitives.ts";
 export { concat, constant, full, stack, type Tensor, where } from "./tensor/tensor.ts";

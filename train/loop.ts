@@ -1,9 +1,11 @@
 /** The training loop of every stage: steps, with pauses to validate and to save. */
+import { join } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import { type Gpt, InputError, modelCost, NotFiniteError, saveCheckpoint } from "@dinochat/core";
 import type { Batch, BatchSource } from "@dinochat/data";
 import { BpbMeter } from "@dinochat/eval";
 import { measurePeak } from "./peak.ts";
+import type { Profiler } from "./profiler.ts";
 import { rateFactor } from "./recipe.ts";
 import { appendMetric, keepMetrics } from "./run/metrics.ts";
 import { lineageOf, type Run, SOURCES, type StageCheckpoint } from "./run/run.ts";
@@ -30,6 +32,7 @@ export interface Job {
   readonly trainer: Trainer;
   readonly batches: BatchSource;
   readonly saved?: StageCheckpoint;
+  readonly profiler?: Profiler;
   readonly began: number;
 }
 
@@ -44,9 +47,7 @@ export async function runLoop(job: Job, options: LoopOptions): Promise<TrainingR
   const meter = validation && await BpbMeter.create(model, job.run.tokenizer(), { rows, length });
   const loop = new Loop(job, options, await measurePeak(model.device), meter);
   await loop.train();
-  const result = await loop.finish();
-  await options.inspect?.(job.trainer);
-  return result;
+  return await loop.finish();
 }
 
 class Loop {
@@ -72,7 +73,7 @@ class Loop {
   }
 
   async train(): Promise<void> {
-    const { steps } = this.job.stage.plan.recipe;
+    const { profiler, stage: { plan: { recipe: { steps } } } } = this.job;
     const { evalEvery = Math.ceil(steps / VALIDATIONS), saveEvery } = this.options;
     const every = (period: number): boolean => period > 0 && this.#step % period === 0;
     keepMetrics(
@@ -85,9 +86,13 @@ class Loop {
     let previous: Flight | undefined;
     while (this.#step < steps) {
       // The device has this step to work on while the last is read back and the next prepared.
-      const current = this.#launch(await this.#nextBatches());
+      const batches = await this.#nextBatches();
+      const launch = (): Flight => this.#launch(batches);
+      const current = profiler?.around(this.#step + 1, launch) ?? launch();
       if (previous) this.#record(await previous);
       previous = current;
+      const profile = await profiler?.conclude(this.#step, join(this.#folder, "trace.json"));
+      if (profile) this.options.onProfile?.(profile);
       // On the CPU nothing above really waits, and signals need a turn of the event loop.
       await setImmediate();
 

@@ -6,6 +6,7 @@
 export { planTraining, type TrainingChoices, type TrainingPlan } from "./derive.ts";
 export { measurePeak } from "./peak.ts";
 export { PRESETS } from "./presets.ts";
+export type { Profile } from "./profiler.ts";
 export type { Recipe } from "./recipe.ts";
 export { writeReport } from "./run/report.ts";
 export { Run, type Source, SOURCES } from "./run/run.ts";

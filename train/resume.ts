@@ -1,6 +1,7 @@
 /** Decides whether a stage starts, continues or is done, and sets its model up accordingly. */
 import { Gpt, listCheckpoints, loadModel, restoreOptimizer, storage } from "@dinochat/core";
 import { type Job, runLoop } from "./loop.ts";
+import { Profiler } from "./profiler.ts";
 import { type Run, SOURCES, type StageCheckpoint } from "./run/run.ts";
 import { changesBetween, refuseChanges, type Settings, toSettings } from "./run/settings.ts";
 import type { LoopOptions, Stage, TrainingResult } from "./stage.ts";
@@ -15,14 +16,19 @@ export async function trainStage(
 ): Promise<TrainingResult> {
   const { source, plan: { recipe, rows }, length } = stage;
   const { device, note } = options;
+  const profiling = options.profile || options.profileSteps !== undefined;
   const settings = settingsOf(stage);
   const saved = findResumable(run, stage, settings, options);
   const done = saved && run.outcome<TrainingResult>(SOURCES[source]);
   if (saved && done) {
     note?.(`${SOURCES[source]} is already done.`);
+    if (profiling) note?.("No step is left to profile. Use another --dir.");
     return { ...done.result, checkpoint: saved.path };
   }
 
+  const profiler = profiling
+    ? new Profiler(device, options.profileSteps, saved?.step ?? 0, recipe.steps)
+    : undefined;
   const start = saved ?? stage.parent;
   const model = start
     ? loadModel(device, start)
@@ -41,7 +47,18 @@ export async function trainStage(
     storage.remove(run.outcomePath(SOURCES[source]));
     discard(run.folderOf(source));
   }
-  const job: Job = { run, stage, settings, machine, model, trainer, batches, saved, began };
+  const job: Job = {
+    run,
+    stage,
+    settings,
+    machine,
+    model,
+    trainer,
+    batches,
+    saved,
+    profiler,
+    began,
+  };
   return await runLoop(job, options);
 }
 

@@ -2,8 +2,8 @@
 import type { Device, Gpt, GptConfig } from "@dinochat/core";
 import type { Batch, BatchSource, CorpusOptions } from "@dinochat/data";
 import type { TrainingPlan } from "./derive.ts";
+import type { Profile } from "./profiler.ts";
 import type { Inputs, Source, StageCheckpoint } from "./run/run.ts";
-import type { Trainer } from "./trainer.ts";
 
 export interface Stage {
   readonly source: Source;
@@ -46,8 +46,10 @@ export interface LoopOptions {
   onStep?(report: StepReport): void;
   /** Called as the steps begin. When its signal aborts, the loop saves and throws `Interrupted`. */
   watchForStop?(): { signal: AbortSignal } & Disposable;
-  /** Called when the work is saved and measured, so it may run the programs, as a profiler does. */
-  inspect?(trainer: Trainer): Promise<void>;
+  /** Time each kernel of a few steps, or of `profileSteps`, which is a step or a range: `10-12`. */
+  readonly profile?: boolean;
+  readonly profileSteps?: string;
+  onProfile?(profile: Profile): void;
 }
 
 export interface TrainingResult {

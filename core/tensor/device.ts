@@ -1,6 +1,7 @@
 /** Where tensors meet a back end: variables that hold numbers, and programs that compute them. */
 import type { Backend } from "../backend/backend.ts";
-import type { Buffer, Kernel } from "../backend/kernel.ts";
+import { describeKernel } from "../backend/describe.ts";
+import type { Buffer } from "../backend/kernel.ts";
 import { makeNode, type Node } from "./graph.ts";
 import { type Shape, sizeOf } from "./layout.ts";
 import { lower } from "./lower.ts";
@@ -59,15 +60,22 @@ export interface Program<Output extends string = never> {
   /** What the traced function returned, as of the last run. */
   readonly outputs: Readonly<Record<Output, Variable>>;
   run(): void;
-  /** Runs once, timing each kernel. */
-  profile(): Promise<{ kernel: Kernel; milliseconds: number }[]>;
   /** Frees the program and its outputs before the device closes. */
   release(): void;
+}
+
+export interface KernelTime {
+  /** Such as `matmul`. */
+  readonly kind: string;
+  /** With its sizes. */
+  readonly name: string;
+  readonly milliseconds: number;
 }
 
 /** A GPU or the CPU. Close it when done, or declare it with `using`. */
 export class Device {
   readonly #pool: Pool;
+  #timings?: Promise<KernelTime[]>[];
 
   /** @internal Use `openDevice`. `reason` says why this back end was chosen. */
   constructor(readonly backend: Backend, readonly reason = "as asked") {
@@ -117,15 +125,33 @@ export class Device {
     const executable = await this.backend.prepare(kernels);
     return {
       outputs,
-      run: () => executable.run(),
-      profile: async () =>
-        (await executable.profile()).map((ms, i) => ({ kernel: kernels[i], milliseconds: ms })),
+      run: () => {
+        if (!this.#timings) return executable.run();
+        this.#timings.push(
+          executable.profile().then((times) =>
+            kernels.map((kernel, i) => (
+              { kind: kernel.kind, name: describeKernel(kernel), milliseconds: times[i] }
+            ))
+          ),
+        );
+      },
       release: () => {
         executable.release();
         constants.forEach((buffer) => this.backend.release(buffer));
         Object.values<Variable>(outputs).forEach((output) => output.release());
       },
     };
+  }
+
+  /** Calls `body`, which is synchronous, and times each kernel of the programs that it runs. */
+  time(body: () => unknown): Promise<KernelTime[]> {
+    const timings = this.#timings = [];
+    try {
+      body();
+    } finally {
+      this.#timings = undefined;
+    }
+    return Promise.all(timings).then((all) => all.flat());
   }
 
   /** Settles when every run so far has ended. */

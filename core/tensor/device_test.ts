@@ -4,14 +4,10 @@ import { gptConfig } from "../nn/config.ts";
 import { Gpt } from "../nn/gpt.ts";
 import { packedRows } from "../nn/sequences.ts";
 import { backward } from "./autograd.ts";
-import { Device, type Program } from "./device.ts";
+import { Device } from "./device.ts";
 import { gather, linear, matmul, scatter } from "./primitives.ts";
 import { constant, full } from "./tensor.ts";
 import { assertClose, forEachDevice } from "./testing.ts";
-
-async function kindsIn(program: Program): Promise<string[]> {
-  return (await program.profile()).map(({ kernel }) => kernel.kind);
-}
 
 forEachDevice("a variable stands for its old value throughout a run", async (device) => {
   const [a, b] = [device.variable([2], [1, 2]), device.variable([2], [10, 20])];
@@ -29,7 +25,10 @@ forEachDevice("a variable stands for its old value throughout a run", async (dev
 forEachDevice("chains fuse, and updates happen in place", async (device) => {
   const [x, w] = [device.variable([4, 4]), device.variable([4, 4])];
   const [index, row] = [device.variable([1], [2]), device.variable([1, 4], [1, 2, 3, 4])];
-  const trace = (body: () => unknown) => device.compile(() => void body()).then(kindsIn);
+  async function trace(body: () => unknown) {
+    const program = await device.compile(() => void body());
+    return (await device.time(program.run)).map(({ kind }) => kind);
+  }
   assertEquals(await trace(() => x.assign(x.mul(w).add(1).tanh())), ["map"]);
   assertEquals(await trace(() => x.assign(x.add(linear(w, w)))), ["matmul"]);
   assertEquals(await trace(() => x.assign(scatter(x, index, row))), ["scatter"]);

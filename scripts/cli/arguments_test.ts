@@ -29,6 +29,7 @@ describe("flags", () => {
       dir: "runs/default",
       backend: "auto",
       threads: undefined,
+      blas: true,
       seed: 42,
       json: false,
       depth: 4,

@@ -171,6 +171,7 @@ export const COMMON_FLAGS = {
     default: "auto",
   }),
   threads: integer("Threads of the CPU back end; default: one a core", { min: 1, max: 256 }),
+  blas: boolean("Let the CPU back end use a system BLAS, if there is one", { default: true }),
   seed: integer("Seed of every random choice", { min: 0, max: 2 ** 32 - 1, default: 42 }),
   json: boolean("Print the result as one JSON object"),
 };

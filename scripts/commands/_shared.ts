@@ -16,7 +16,9 @@ import {
   integer,
   number,
   paths,
+  string,
 } from "../cli/mod.ts";
+import { formatProfile } from "./_profile.ts";
 
 export const TEXT_FLAGS = {
   data: paths("Text or JSONL files, or folders of them; default: the built-in speeches"),
@@ -51,6 +53,8 @@ export const TRAINING_FLAGS = {
   evalTokens: integer("Tokens in each validation but the last; default: 16384", { min: 1 }),
   saveEvery: integer("Steps between saves; 0 for the end only; default: 5 minutes", { min: 0 }),
   overwrite: OVERWRITE_FLAG,
+  profile: boolean("Print the time by kernel of a few steps, and write a Chrome trace"),
+  profileSteps: string("The steps to profile, such as 10-12; default: the third to the fifth"),
 };
 
 /** The speedrun's stages share a context, and one line about the device is enough. */
@@ -76,6 +80,7 @@ export async function watchTraining(
       device,
       note: context.note,
       onStep: (report) => context.progress.update({ label, ...report }),
+      onProfile: (profile) => context.note(formatProfile(profile)),
       watchForStop,
     });
     const { step, loss, val_bpb, seconds } = result;

@@ -3,7 +3,7 @@
 import { showReply, type TaskScore } from "@dinochat/eval";
 import { chatEvalName, PRESETS, Run } from "@dinochat/train";
 import { type Context, defineCommand, formatDuration } from "../cli/mod.ts";
-import { OVERWRITE_FLAG, TEXT_FLAGS } from "./_shared.ts";
+import { OVERWRITE_FLAG, TEXT_FLAGS, TRAINING_FLAGS } from "./_shared.ts";
 import base_eval from "./base_eval.ts";
 import base_train from "./base_train.ts";
 import chat_eval from "./chat_eval.ts";
@@ -14,7 +14,7 @@ import tok_train from "./tok_train.ts";
 export default defineCommand({
   summary: "Go from raw text to a chat model",
   example: "--preset smoke --dir runs/smoke",
-  flags: { ...TEXT_FLAGS, overwrite: OVERWRITE_FLAG },
+  flags: { ...TEXT_FLAGS, overwrite: OVERWRITE_FLAG, profile: TRAINING_FLAGS.profile },
   stages: { tok_train, base_train, base_eval, chat_sft, chat_eval },
   presets: PRESETS,
   defaultPreset: "tiny",
@@ -28,6 +28,7 @@ export default defineCommand({
     const replacing = <F extends { overwrite: boolean }>(own: F): F => (
       { ...own, overwrite: own.overwrite || flags.overwrite }
     );
+    for (const stage of [stages.base_train, stages.chat_sft]) stage.profile ||= flags.profile;
     const announce = (title: string): void => context.note(`\n${title}`, "bold");
 
     announce("1/5 The tokenizer");
