@@ -19,7 +19,9 @@ export async function openDevice(options: DeviceOptions = {}): Promise<Device> {
   if (backend === "cpu") return new Device(await openCpuBackend({ threads, blas }));
 
   const found = await findAdapter();
-  if (found && !found.software) return new Device(await openWebGpuBackend(), "a GPU was found");
+  if (found && !found.software) {
+    return new Device(await openWebGpuBackend({ adapter: found }), "a GPU was found");
+  }
   const reason = found
     ? "the only WebGPU adapter is a software one, which is slower"
     : "no WebGPU adapter was found";

@@ -28,6 +28,8 @@ export class Profiler {
 
   /** `chosen` is a step or a range, counted from 1, such as `10-12`. `done` of `total` are over. */
   constructor(readonly device: Device, chosen: string | undefined, done: number, total: number) {
+    // A device that cannot time its kernels says so now, not some steps in.
+    device.time(() => {});
     const [, first, last = first] = /^(\d+)(?:-(\d+))?$/.exec(chosen ?? "") ?? [];
     this.#last = chosen ? Number(last) : Math.min(total, done + WARM_UP_STEPS + DEFAULT_STEPS);
     this.#first = chosen ? Number(first) : Math.max(done, this.#last - DEFAULT_STEPS) + 1;

@@ -11,6 +11,8 @@ export interface Backend {
   readonly description: string;
   /** The size in bytes that a large temporary, such as a chunk of logits, should keep to. */
   readonly chunkBytes: number;
+  /** Set if `profile` must wait between kernels, so that no call may be made until it settles. */
+  readonly profilesSlowly?: boolean;
 
   /** A buffer of zeros. Past the device's limits, throws an `InputError` that says what to lower. */
   allocate(length: number): Buffer;

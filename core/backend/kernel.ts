@@ -28,7 +28,7 @@ export type BinaryOp = "add" | "sub" | "mul" | "div" | "max" | "min" | "less" | 
 /** `where(condition, a, b)` is `a` where the condition is not 0. */
 export type ElementwiseOp = UnaryOp | BinaryOp | "where";
 
-/** One step of an expression. `args` are the positions of earlier steps. */
+/** One step of an expression. `args` are earlier steps. WebGPU rounds infinite literals down. */
 export type Instruction =
   | { readonly op: "load"; readonly read: number }
   | { readonly op: "literal"; readonly value: number }
@@ -129,7 +129,7 @@ export interface ScatterKernel {
  * With `z = cap tanh(logits / cap)` (or the logits themselves, if `cap` is 0), `losses[i]` is
  * `-log softmax(z[i])[targets[i]]`, for `logits` [n, vocabulary]. `dLogits`, if there, is the
  * gradient of the sum of `weights[i] losses[i]`, and may be the very same view as `logits`.
- * A row with a negative target has zero loss and zero gradient.
+ * Targets are below the vocabulary size. A row with a negative one has zero loss and gradient.
  */
 export interface CrossEntropyKernel {
   readonly kind: "crossEntropy";

@@ -2,6 +2,7 @@
 import type { Backend } from "../backend/backend.ts";
 import { describeKernel } from "../backend/describe.ts";
 import type { Buffer } from "../backend/kernel.ts";
+import { InputError } from "../errors.ts";
 import { makeNode, type Node } from "./graph.ts";
 import { type Shape, sizeOf } from "./layout.ts";
 import { lower } from "./lower.ts";
@@ -145,6 +146,9 @@ export class Device {
 
   /** Calls `body`, which is synchronous, and times each kernel of the programs that it runs. */
   time(body: () => unknown): Promise<KernelTime[]> {
+    if (this.backend.profilesSlowly) {
+      throw new InputError("This adapter has no timestamp queries. Leave out --profile.");
+    }
     const timings = this.#timings = [];
     try {
       body();

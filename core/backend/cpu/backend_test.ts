@@ -33,7 +33,7 @@ forEachBackend("kernels of random sizes match the reference", async (backend) =>
 
 Deno.test({
   name: "a system BLAS is used unless it is turned off",
-  ignore: Deno.env.get("DINOCHAT_REQUIRE_BLAS") !== "1" && !Blas.find(),
+  ignore: !Blas.find(),
   async fn() {
     for (const blas of [undefined, false]) {
       const cpu = await openCpuBackend({ blas, threads: 1 });

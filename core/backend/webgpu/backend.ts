@@ -76,6 +76,10 @@ class WebGpuBackend implements Backend {
     this.chunkBytes = Math.min(CHUNK_BYTES[style], 4 * new Plan(style, device.limits).maxSpan);
   }
 
+  get profilesSlowly(): boolean {
+    return !this.device.gpu.features.has("timestamp-query");
+  }
+
   allocate(length: number): Buffer {
     return this.device.allocate(length);
   }
