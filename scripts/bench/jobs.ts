@@ -66,7 +66,8 @@ async function train(job: TrainJob): Promise<TrainResult> {
   const positions = Int32Array.from({ length: size }, (_, i) => i % maxSeqLen);
   let loss = Promise.resolve(NaN);
   const step = (): void => {
-    const text = tokenIds(trainer.optimizer.steps * size, size + 1, vocabSize);
+    // Each batch comes twice, so that the second loss depends sharply on the first update.
+    const text = tokenIds((trainer.optimizer.steps >> 1) * size, size + 1, vocabSize);
     loss = trainer.step([{ tokens: text.subarray(0, -1), targets: text.subarray(1), positions }]);
   };
 

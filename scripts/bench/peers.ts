@@ -51,7 +51,7 @@ export class Python {
   async run<T>(name: string, job: object): Promise<Finished<T>> {
     const scratch = await Deno.makeTempDir({ prefix: "dinochat-peer-" });
     try {
-      const args = ["-B", besideThis("python/main.py"), name, JSON.stringify(job)];
+      const args = [besideThis("python/main.py"), name, JSON.stringify(job)];
       // PyTorch keeps its compiled headers under the temporary folder, whatever else it is told.
       const env = { TORCHINDUCTOR_CACHE_DIR: scratch, TMPDIR: scratch, HF_HUB_OFFLINE: "1" };
       return await ask<T>(this.path, args, env);

@@ -67,7 +67,7 @@ def run_train(job: TrainJob) -> dict[str, object]:
     size = rows * config["maxSeqLen"]
 
     def step() -> float:
-        text = token_ids(optimizer.steps * size, size + 1, config["vocabSize"])
+        text = token_ids(optimizer.steps // 2 * size, size + 1, config["vocabSize"])
         loss = forward(text[:-1].view(rows, -1), text[1:])
         loss.backward()
         optimizer.step()
