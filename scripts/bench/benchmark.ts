@@ -80,7 +80,10 @@ export class Benchmark {
     for (const who of peers) {
       const compiled = who === "compiled";
       const job = { config, recipe, rows, seconds, expected, threads, compiled };
-      const result = await this.#try(measure, who, () => python.run<TrainResult>("train", job));
+      const result = await this.#try(measure, who, async () => {
+        if (shape === "S") await python.run("imports", {});
+        return await python.run<TrainResult>("train", job);
+      });
       if (result) record(who, result);
     }
   }

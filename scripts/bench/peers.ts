@@ -47,14 +47,20 @@ export class Python {
     return new Python(path, pins.map(describe));
   }
 
-  /** Each run has empty compile caches. */
+  /** Each run starts with PyTorch's compile caches empty. */
   async run<T>(name: string, job: object): Promise<Finished<T>> {
     const scratch = await Deno.makeTempDir({ prefix: "dinochat-peer-" });
     try {
       const args = [besideThis("python/main.py"), name, JSON.stringify(job)];
-      // PyTorch keeps its compiled headers under the temporary folder, whatever else it is told.
-      const env = { TORCHINDUCTOR_CACHE_DIR: scratch, TMPDIR: scratch, HF_HUB_OFFLINE: "1" };
-      return await ask<T>(this.path, args, env);
+      return await ask<T>(this.path, args, {
+        TORCHINDUCTOR_CACHE_DIR: scratch,
+        // PyTorch keeps its compiled headers under the temporary folder, whatever else it is told.
+        TMPDIR: scratch,
+        // Some installations have no bytecode, and would seem slow to start without it.
+        PYTHONPYCACHEPREFIX: join(cacheFolder(), "bytecode"),
+        PYTHONDONTWRITEBYTECODE: "",
+        HF_HUB_OFFLINE: "1",
+      });
     } finally {
       await Deno.remove(scratch, { recursive: true });
     }

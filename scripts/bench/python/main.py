@@ -8,6 +8,7 @@ import sys
 from importlib import import_module, metadata
 
 MODULES = {
+    "imports": "model_peers",
     "train": "model_peers",
     "decode": "model_peers",
     "rustbpe": "tokenizer_peers",

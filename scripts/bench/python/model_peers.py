@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from importlib import import_module
 from typing import NotRequired, TypedDict
 
 import torch
@@ -51,6 +52,13 @@ def peak_bytes() -> int | None:
 
     unit = 1 if sys.platform == "darwin" else 1024
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def run_imports(_job: object) -> dict[str, object]:
+    """Leaves the compiler's bytecode cached, so that a cold start is cold only in its kernels."""
+    for module in ("compile_fx", "scheduler", "codegen.cpp"):
+        import_module(f"torch._inductor.{module}")
+    return {}
 
 
 def run_train(job: TrainJob) -> dict[str, object]:
