@@ -44,7 +44,7 @@ export function or<T>(key: Key<T>, fallback: T): Key<T> & { default: T } {
   return { ...key, default: fallback };
 }
 
-export function optional<T>(key: Key<T>): Key<T | undefined> & { default: undefined } {
+export function optional<T>(key: Key<T>): Key<T | undefined> & { default: T | undefined } {
   return { ...key, default: undefined };
 }
 

@@ -10,28 +10,22 @@ import {
   optional,
   or,
   STEPS,
-  type Values,
   wave,
 } from "./_kind.ts";
 
 const DECAY = { initialLearningRate: AMOUNT, decaySteps: LENGTH };
-const BY_PERIODS = { ...DECAY, decayRate: AMOUNT, staircase: or(FLAG, false) };
 
-function periods(step: number, { decaySteps, staircase }: Values<typeof BY_PERIODS>): number {
-  return staircase ? Math.floor(step / decaySteps) : step / decaySteps;
+/** `factor` is given the periods that have passed, and the rate of decay. */
+function byPeriods(original: string, factor: (periods: number, rate: number) => number) {
+  const keys = { ...DECAY, decayRate: AMOUNT, staircase: or(FLAG, false) };
+  return kind(original, keys, ({ initialLearningRate, decaySteps, decayRate, staircase }) => {
+    const periods = staircase ? Math.floor : (exact: number): number => exact;
+    return (step) => initialLearningRate * factor(periods(step / decaySteps), decayRate);
+  });
 }
 
-export const exponentialDecay = kind(
-  "ExponentialDecay",
-  BY_PERIODS,
-  (values) => (step) => values.initialLearningRate * values.decayRate ** periods(step, values),
-);
-
-export const inverseTimeDecay = kind(
-  "InverseTimeDecay",
-  BY_PERIODS,
-  (values) => (step) => values.initialLearningRate / (1 + values.decayRate * periods(step, values)),
-);
+export const exponentialDecay = byPeriods("ExponentialDecay", (n, rate) => rate ** n);
+export const inverseTimeDecay = byPeriods("InverseTimeDecay", (n, rate) => 1 / (1 + rate * n));
 
 export const polynomialDecay = kind(
   "PolynomialDecay",

@@ -47,7 +47,7 @@ function warmingUp<K extends Keys>(
 }
 
 /** 0 as the warm-up ends, and 1 as the run does. */
-function progressAfter(warmup: number, { totalSteps }: WarmUp): Curve {
+function progressAfter(warmup: number, totalSteps: number): Curve {
   return (step) => (step - warmup) / Math.max(1, totalSteps - warmup);
 }
 
@@ -58,8 +58,9 @@ function checkEnd(learningRate: number, lrEnd: number, refuse: Refuse): void {
 export const constant = warmingUp("ConstantWarmUpLR", {}, ({ learningRate }) => () => learningRate);
 
 export const linear = warmingUp("LinearWithWarmUpLR", {}, (values, warmup) => {
-  const progress = progressAfter(warmup, values);
-  return (step) => step < values.totalSteps ? values.learningRate * (1 - progress(step)) : 0;
+  const { learningRate, totalSteps } = values;
+  const progress = progressAfter(warmup, totalSteps);
+  return (step) => step < totalSteps ? learningRate * (1 - progress(step)) : 0;
 });
 
 /** As in the original, `decaySteps` cuts the curve off at `lrEnd`; it does not squeeze it. */
@@ -71,7 +72,7 @@ export const cosine = warmingUp("CosineWithWarmUpLR", {
 }, (values, warmup) => {
   const { learningRate, lrEnd, numCycles, totalSteps, decaySteps, decayRatio } = values;
   const end = stepsOf(decaySteps ?? totalSteps, decayRatio, values);
-  const progress = progressAfter(warmup, values);
+  const progress = progressAfter(warmup, totalSteps);
   return (step) => step < end ? wave(learningRate, lrEnd, 2 * numCycles * progress(step)) : lrEnd;
 });
 
@@ -82,7 +83,7 @@ export const cosineWithRestarts = warmingUp("CosineWithRestartsAndWarmUpLR", {
 }, (values, warmup) => {
   const { learningRate, lrEnd, numCycles, totalSteps, decaySteps = totalSteps } = values;
   const end = Math.min(decaySteps, totalSteps);
-  const progress = progressAfter(warmup, values);
+  const progress = progressAfter(warmup, totalSteps);
   return (step) => step < end ? wave(learningRate, lrEnd, numCycles * progress(step) % 1) : lrEnd;
 });
 
