@@ -4,65 +4,110 @@ import { scaleLinear } from "d3-scale";
 // @ts-types="@types/d3-shape"
 import { line } from "d3-shape";
 
-type Point = [step: number, value: number];
+type Point = [x: number, y: number];
 
 export interface Curve {
   readonly title: string;
   readonly points: readonly Point[];
 }
 
+/** Curves on one pair of axes. */
+export interface Chart {
+  readonly title: string;
+  /** What the horizontal axis counts. */
+  readonly unit: string;
+  readonly curves: readonly Curve[];
+}
+
 const PANEL = { width: 420, height: 260, left: 52, right: 24, top: 40, bottom: 44 };
 const COLUMNS = 2;
-const COLORS = ["#2563eb", "#d9480f"];
+const COLORS = "#2563eb #d9480f #2b8a3e #9c36b5 #e6a700 #0c8599 #d6336c #495057".split(" ");
+/** For when the colours have run out. */
+const DASHES = ["none", "6 3", "2 2", "8 2 2 2"];
+const LEGEND_ROW = 20;
 /** Longer curves are averaged down to this, so that the file stays small. */
 const MAX_POINTS = 400;
 /** Up to this many, each point gets a dot. */
 const MAX_DOTS = 30;
 
-/** One panel for each curve. Every curve needs a point. */
+/** One panel for each curve, against the step. Every curve needs a point. */
 export function plotCurves(curves: readonly Curve[]): string {
-  const width = PANEL.width * Math.min(COLUMNS, curves.length);
-  const height = PANEL.height * Math.ceil(curves.length / COLUMNS);
-  const panels = curves.map((curve, i) => {
-    const [x, y] = [i % COLUMNS * PANEL.width, Math.floor(i / COLUMNS) * PANEL.height];
-    return `<g transform="translate(${x} ${y})">\n${panel(curve, COLORS[i % COLUMNS])}\n</g>`;
-  });
+  return page(
+    curves.map((curve, i) =>
+      panel({ title: curve.title, unit: "step", curves: [curve] }, i % COLUMNS)
+    ),
+  );
+}
+
+/** One panel for each chart. All have the same curves in the same order, and share a legend. */
+export function plotCharts(charts: readonly Chart[]): string {
+  const legend = charts[0].curves.map(({ title }, i) =>
+    `<path d="M${PANEL.left} 8h24" ${stroke(i)}/>${label([PANEL.left + 32, 12], "start", title)}`
+  );
+  return page(charts.map((chart) => panel(chart, 0)), legend);
+}
+
+function page(panels: readonly string[], legend: readonly string[] = []): string {
+  const width = PANEL.width * Math.min(COLUMNS, panels.length);
+  const below = PANEL.height * Math.ceil(panels.length / COLUMNS);
+  const height = below + LEGEND_ROW * Math.ceil(legend.length / COLUMNS);
+  const grid = (cells: readonly string[], top: number, rowHeight: number): string[] =>
+    cells.map((cell, i) => {
+      const [x, y] = [i % COLUMNS * PANEL.width, top + Math.floor(i / COLUMNS) * rowHeight];
+      return `<g transform="translate(${x} ${y})">\n${cell}\n</g>`;
+    });
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${height}" ` +
     `viewBox="0 0 ${width} ${height}" font-family="sans-serif" font-size="12" fill="#374151">`,
     `<rect width="${width}" height="${height}" fill="white"/>`,
-    ...panels,
+    ...grid(panels, 0, PANEL.height),
+    ...grid(legend, below, LEGEND_ROW),
     "</svg>\n",
   ].join("\n");
 }
 
-function panel(curve: Curve, color: string): string {
-  const points = thin(curve.points);
-  const values = points.map(([, value]) => value);
+function label(at: number[], anchor: string, text: string, style = ""): string {
+  const escaped = text.replace(/[<>&]/g, (mark) => `&#${mark.charCodeAt(0)};`)
+    .replace(/\p{Cc}/gu, " ");
+  return `<text x="${at[0].toFixed(1)}" y="${at[1].toFixed(1)}" text-anchor="${anchor}"${style}>` +
+    `${escaped}</text>`;
+}
+
+function stroke(style: number): string {
+  const dash = DASHES[Math.floor(style / COLORS.length) % DASHES.length];
+  return `fill="none" stroke="${COLORS[style % COLORS.length]}" stroke-width="1.5" ` +
+    `stroke-dasharray="${dash}" stroke-linejoin="round"`;
+}
+
+function panel({ title, unit, curves }: Chart, firstStyle: number): string {
+  const lines = curves.map(({ points }) => thin(points));
+  const values = lines.flat().map(([, value]) => value);
   const [left, right] = [PANEL.left, PANEL.width - PANEL.right];
   const bottom = PANEL.height - PANEL.bottom;
-  const x = scaleLinear([0, curve.points.at(-1)![0]], [left, right]);
+  const end = Math.max(...curves.map(({ points }) => points.at(-1)![0]));
+  const x = scaleLinear([0, end], [left, right]);
   const y = scaleLinear([Math.min(...values), Math.max(...values)], [bottom, PANEL.top]).nice(5);
-  const path = line<Point>(([step]) => x(step), ([, value]) => y(value)).digits(1)(points);
-  const label = (at: number[], anchor: string, text: string, style = ""): string =>
-    `<text x="${at[0].toFixed(1)}" y="${at[1].toFixed(1)}" text-anchor="${anchor}"${style}>` +
-    `${text.replace(/[<>&]/g, (mark) => `&#${mark.charCodeAt(0)};`)}</text>`;
+  const path = line<Point>(([at]) => x(at), ([, value]) => y(value)).digits(1);
   const flat = y.domain()[0] === y.domain()[1];
   const yText = flat ? (value: number): string => value.toPrecision(3) : y.tickFormat(5);
+  const notation = end < 1e5 ? "standard" : "compact";
   return [
-    label([left, 22], "start", curve.title, ' font-size="14" font-weight="bold"'),
+    label([left, 22], "start", title, ' font-size="14" font-weight="bold"'),
     ...y.ticks(5).flatMap((value) => [
       `<path d="M${left} ${y(value).toFixed(1)}H${right}" stroke="#e5e7eb"/>`,
       label([left - 8, y(value) + 4], "end", yText(value)),
     ]),
-    ...x.ticks(5).filter(Number.isInteger).map((step) =>
-      label([x(step), bottom + 18], "middle", step.toLocaleString("en"))
+    ...x.ticks(5).filter((at) => unit !== "step" || Number.isInteger(at)).map((at) =>
+      label([x(at), bottom + 18], "middle", at.toLocaleString("en", { notation }))
     ),
-    label([(left + right) / 2, bottom + 35], "middle", "step"),
-    `<path d="${path}" fill="none" stroke="${color}" stroke-width="1.5" stroke-linejoin="round"/>`,
-    ...(points.length > MAX_DOTS ? [] : points).map(([step, value]) =>
-      `<circle cx="${x(step).toFixed(1)}" cy="${y(value).toFixed(1)}" r="3" fill="${color}"/>`
-    ),
+    label([(left + right) / 2, bottom + 35], "middle", unit),
+    ...lines.flatMap((points, i) => [
+      `<path d="${path(points)}" ${stroke(firstStyle + i)}/>`,
+      ...(points.length > MAX_DOTS ? [] : points).map(([at, value]) =>
+        `<circle cx="${x(at).toFixed(1)}" cy="${y(value).toFixed(1)}" r="2.5" ` +
+        `fill="${COLORS[(firstStyle + i) % COLORS.length]}"/>`
+      ),
+    ]),
   ].join("\n");
 }
 
