@@ -19,10 +19,10 @@ export { Gpt, type Parameter } from "./nn/gpt.ts";
 export { packedRows, type Sequences } from "./nn/sequences.ts";
 export { type ModelCost, modelCost, type Role } from "./nn/weights.ts";
 
-export { adamW, type AdamWOptions } from "./optim/adamw.ts";
-export { muon, type MuonOptions } from "./optim/muon.ts";
-export { type Group, Optimizer } from "./optim/optimizer.ts";
-export type { Rule, Schedule, Trainee } from "./optim/rule.ts";
+export * as optimizers from "./optim/mod.ts";
+export { type Group, resolveSettings } from "./optim/group.ts";
+export { Optimizer, type OptimizerOptions, type Snapshot } from "./optim/optimizer.ts";
+export type { Definition, Rule, Schedule, Settings, Trainable, Trainee } from "./optim/rule.ts";
 
 export { calculate, calculatorTool } from "./generate/calculator.ts";
 export {

@@ -1,5 +1,5 @@
 /** How each weight is trained: which rule it gets, at what rate, and how that changes over a run. */
-import { adamW, type Gpt, type Group, muon, type Role } from "@dinochat/core";
+import { type Gpt, type Group, optimizers, type Role } from "@dinochat/core";
 
 export interface Recipe {
   /** For the blocks' matrices. Everything else always gets AdamW. */
@@ -35,7 +35,14 @@ export function parameterGroups(model: Gpt, recipe: Recipe): Group[] {
   const { matrixLr, embeddingLr, unembeddingLr, scalarLr } = recipe;
   const rate = (peak: number) => (step: number): number => peak * rateFactor(recipe, step);
   const adam = (peak: number, beta1: number, beta2: number, weightDecay: number): Group["rule"] =>
-    adamW({ learningRate: rate(peak), beta1, beta2, weightDecay, epsilon: 1e-10 });
+    optimizers.adamW({
+      learningRate: rate(peak),
+      beta1,
+      beta2,
+      weightDecay,
+      epsilon: 1e-10,
+      convention: "torch",
+    });
   const withRole = (role: Role): Group["parameters"] =>
     model.parameters.filter((parameter) => parameter.role === role);
   const named = (...names: string[]): Group["parameters"] =>
@@ -49,8 +56,16 @@ export function parameterGroups(model: Gpt, recipe: Recipe): Group[] {
   const momentum = (step: number): number =>
     MOMENTUM.first + (MOMENTUM.last - MOMENTUM.first) * Math.min(1, step / MOMENTUM.steps);
   const matrixRule = recipe.optimizer === "muon"
-    ? muon({ ...matrices, momentum })
-    : adamW({ ...matrices, beta2: 0.95 });
+    ? optimizers.muon({
+      ...matrices,
+      momentum,
+      orthogonalizer: "polar_express",
+      normuonBeta: 0.9,
+      normuonNeurons: "longer_side",
+      scaling: "jordan",
+      cautious: true,
+    })
+    : optimizers.adamW({ ...matrices, beta2: 0.95, epsilon: 1e-8, convention: "torch" });
 
   // The betas, decays and ratios between the rates are nanochat's.
   return [

@@ -19,7 +19,7 @@ export class Trainer {
   ): Promise<Trainer> {
     const { device } = model;
     const groups = parameterGroups(model, recipe);
-    const optimizer = await Optimizer.create(device, groups, { clipNorm: recipe.gradClip });
+    const optimizer = await Optimizer.create(device, groups, { globalClipnorm: recipe.gradClip });
     const [tokens, targets, positions] = [0, 1, 2].map(() => device.variable([rows, length]));
     const [weight, loss] = [device.variable([]), device.variable([])];
     const pass = await device.compile(() => {

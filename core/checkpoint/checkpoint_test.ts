@@ -1,7 +1,6 @@
 import { basename, join } from "node:path";
 import { assertEquals, assertRejects, assertThrows } from "@std/assert";
 import {
-  adamW,
   Gpt,
   gptConfig,
   InputError,
@@ -10,6 +9,7 @@ import {
   NotFiniteError,
   openDevice,
   Optimizer,
+  optimizers,
   readCheckpoint,
   restoreOptimizer,
   saveCheckpoint,
@@ -23,7 +23,7 @@ interface Subject {
 }
 
 function optimizerFor({ device, parameters }: Gpt): Promise<Optimizer> {
-  return Optimizer.create(device, [{ parameters, rule: adamW({ learningRate: 0.1 }) }]);
+  return Optimizer.create(device, [{ parameters, rule: optimizers.adamW({ learningRate: 0.1 }) }]);
 }
 
 function test(name: string, body: (folder: string, subject: Subject) => Promise<void>): void {

@@ -54,6 +54,17 @@ export class Gpt {
     return this.#parameters;
   }
 
+  /** What QK-clip acts on. */
+  get attentionLayers(): { query: Variable; key: Variable; heads: number }[] {
+    const heads = this.config.width / this.config.headDim;
+    return this.#weights.blocks.map(({ query, key }) => ({ query, key, heads }));
+  }
+
+  /** QK-norm keeps every attention logit below this, whatever the weights. */
+  get logitBound(): number {
+    return CONSTANTS[this.config.arch].sharpness * Math.sqrt(this.config.headDim);
+  }
+
   initialize(seed: number): this {
     this.#parameters.forEach(({ value, initial }, stream) => {
       const random = new Random(seed, stream);

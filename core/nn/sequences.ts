@@ -2,7 +2,7 @@
  * What the decoder reads: tokens, and the way that they reach the keys and values before them.
  * Training supplies whole rows, here; generation supplies a cache (`generate/kv_cache.ts`).
  */
-import { attention } from "../tensor/primitives.ts";
+import { attention, largestLogits } from "../tensor/primitives.ts";
 import { concat, constant, type Tensor } from "../tensor/tensor.ts";
 
 /** One layer's attention, for `n` tokens. */
@@ -30,9 +30,10 @@ export interface Sequences {
 
 /**
  * Rows of `tokens` [batch, length]. `positions` [batch, length] start at 0 in each row, and again
- * wherever another text was packed into it.
+ * wherever another text was packed into it. For QK-clip, each layer puts its heads' largest
+ * logits in `logits`, if that is given, at the cost of a second attention.
  */
-export function packedRows(tokens: Tensor, positions: Tensor): Sequences {
+export function packedRows(tokens: Tensor, positions: Tensor, logits?: Tensor[]): Sequences {
   const [batch, length] = tokens.shape;
   const columns = constant(Array.from({ length }, (_, i) => i)).broadcastTo(tokens.shape);
   const rangesFor = visibleRanges(columns, positions);
@@ -43,8 +44,10 @@ export function packedRows(tokens: Tensor, positions: Tensor): Sequences {
     tokens: flat,
     previous: flat.size > 1 ? concat([first, flat.slice(0, 0, flat.size - 1)], 0) : first,
     positions: positions.reshape(-1),
-    attend: ({ q, k, v, window, scale }) =>
-      attention(inRows(q), inRows(k), inRows(v), rangesFor(window), scale),
+    attend: ({ layer, q, k, v, window, scale }) => {
+      if (logits) logits[layer] = largestLogits(inRows(q), inRows(k), rangesFor(window), scale);
+      return attention(inRows(q), inRows(k), inRows(v), rangesFor(window), scale);
+    },
   };
 }
 

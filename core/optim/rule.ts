@@ -1,24 +1,138 @@
-/** What an optimizer's rule is given. A rule is tensor maths, traced once for any back end. */
+/** What defines an optimizer. Its rule is tensor maths, traced once for any back end. */
 import type { Variable } from "../tensor/device.ts";
 import type { Shape } from "../tensor/layout.ts";
 import type { Tensor } from "../tensor/tensor.ts";
+import { type Field, option, type OptionsOf, type Schedule, type Schema } from "./schema.ts";
+import type { ValuesOf } from "./schema.ts";
 
-/** A number, or a function of the step, counted from 0. */
-export type Schedule = number | ((step: number) => number);
+export { type Schedule, valueAt } from "./schema.ts";
 
-export function valueAt(schedule: Schedule, step: number): number {
-  return typeof schedule === "number" ? schedule : schedule(step);
-}
-
-export interface Trainee {
+/** A weight to train. */
+export interface Trainable {
+  /** Names must be distinct: the state is saved under them. */
+  readonly name: string;
   readonly value: Variable;
-  readonly gradient: Tensor;
-  /** A variable that lasts from step to step, starts at zero, and is saved with the optimizer. */
-  state(name: string, shape?: Shape): Variable;
+  /** Muon and THORN know `embedding`, `valueEmbedding`, `head` and `scalar`. */
+  readonly role?: string;
+  /**
+   * 1, the default, is PyTorch's layout, [out, in, ...window]; -2 is Keras's, [...window, in, out].
+   * For a matrix, -1 and 0 say the same.
+   */
+  readonly inputAxis?: 1 | -1 | 0 | -2;
 }
 
-/** Makes a scalar tensor that follows a schedule with no recompiling. */
-export type ScalarMaker = (schedule: Schedule) => Tensor;
+/** A weight as a rule sees it. */
+export interface Trainee {
+  readonly parameter: Trainable;
+  /** The weight, already decayed unless the definition has `ownDecay`. */
+  readonly value: Tensor;
+  /** Unscaled, averaged and clipped. */
+  readonly gradient: Tensor;
+  /** False if `excludeFromWeightDecay` names it. */
+  readonly decays: boolean;
+  /** A variable that lasts from step to step and is saved: by default, zeros like the weight. */
+  state(name: string, shape?: Shape, initial?: number): Variable;
+  /** Says that the weight to evaluate is not the one to train, but this function of it. */
+  evaluateAs(weight: (trained: Tensor) => Tensor): void;
+}
 
-/** Assigns the next value of each trainee, and of its state. */
-export type Rule = (trainees: readonly Trainee[], scalar: ScalarMaker) => void;
+/** Computes a number on the host before each step. `t` counts the steps from 1. */
+export type Formula<S extends Schema> = (values: ValuesOf<S>, t: number) => number;
+
+export interface Context<S extends Schema> {
+  /** As the optimizer was made. Hyperparameters may change later: read those through `scalar`. */
+  readonly options: OptionsOf<S>;
+  /** A scalar tensor that follows a hyperparameter, or a formula of them, with no recompiling. */
+  scalar(source: (keyof S & string) | Formula<S>): Tensor;
+  /** Makes a program of `trace`, which runs before each step at which `due` holds. */
+  occasionally(due: (values: ValuesOf<S>, t: number) => boolean, trace: () => void): void;
+  /** Under gradient release, the passes to each move of the weights. `t` then counts passes. */
+  readonly updateRate: number;
+}
+
+/** Assigns the trainees' state, and gives their next values. */
+export type Update = (trainees: readonly Trainee[]) => Tensor[];
+
+/** The update of a rule that takes one weight at a time. */
+export function each(next: (trainee: Trainee) => Tensor): Update {
+  return (trainees) => trainees.map(next);
+}
+
+/** What every optimizer takes, group by group. A definition may give one another default. */
+export const SHARED = {
+  learningRate: option.number(0.001),
+  /** Decoupled: each step first takes `learningRate * weightDecay` of the weight away. */
+  weightDecay: option.number(0),
+  excludeFromWeightDecay: option.patterns(),
+  /** The largest norm of each weight's gradient. */
+  clipnorm: option.switch(0),
+  /** The largest magnitude of each number in a gradient. */
+  clipvalue: option.switch(0),
+};
+
+/** What holds for all of an `Optimizer`'s groups at once. */
+export const SETTINGS = {
+  /** The largest norm of all the gradients together. */
+  globalClipnorm: option.switch(0),
+  /** Keeps a moving average of the weights, to evaluate. */
+  useEma: option.flag(false),
+  emaMomentum: option.number(0.99, { min: 0, max: 1 }),
+  /** Every so many steps the average replaces the weights; 0 for never. */
+  emaOverwriteFrequency: option.number(0, { min: 0, whole: true }),
+  /** Only every so many calls of `step` update, with the mean of their gradients. */
+  gradientAccumulationSteps: option.fixed(1, { min: 1, whole: true }),
+  /** Multiplies the loss, and divides the gradients. */
+  lossScaleFactor: option.switch(0),
+  /** Skips a step whose gradients are not finite, and halves the scale. */
+  dynamicLossScale: option.flag(false),
+  initialScale: option.fixed(2 ** 15, { above: 0, max: 2 ** 127 }),
+  /** So many good steps in a row double the scale. */
+  dynamicGrowthSteps: option.number(2000, { min: 1, whole: true }),
+  /** Updates each weight inside the backward pass, and keeps no gradients. */
+  gradientRelease: option.flag(false),
+  /** Under release: every pass feeds the state, and every so many move the weights. */
+  updateRate: option.fixed(1, { min: 1, whole: true }),
+  /** A head whose largest attention logit passed this has its queries and keys scaled down. */
+  qkClipThreshold: option.switch(0),
+};
+
+export type Settings = OptionsOf<typeof SETTINGS>;
+export type WithShared<S extends Schema> = S & typeof SHARED;
+
+/** An optimizer, as it is registered. */
+export interface Definition<S extends Schema = Schema> {
+  readonly name: string;
+  /** Its options, beyond the shared ones. */
+  readonly schema: S;
+  /** Makes its scalars, once for each group, and gives the update. */
+  rule(context: Context<WithShared<S>>): Update;
+  /** The rule applies `weightDecay` itself. */
+  readonly ownDecay?: boolean;
+  /** The rule heeds `updateRate`. */
+  readonly accumulatesInState?: boolean;
+  /** Other names for options. A list of names takes a list of values, as `betas` does. */
+  readonly aliases?: Readonly<Record<string, string | readonly string[]>>;
+  /** Settings that it brings, unless others are given. */
+  readonly settings?: Partial<Settings>;
+  /** For an optimizer that mixes methods: the name of the one that a weight gets. */
+  methodFor?(parameter: Trainable, options: OptionsOf<WithShared<S>>): string;
+}
+
+/** Gives a definition its types. */
+export function define<S extends Schema>(definition: Definition<S>): Definition<S> {
+  return definition;
+}
+
+/** An optimizer with its options checked, which any group of weights may be given. */
+export interface Rule {
+  readonly name: string;
+  readonly definition: Definition;
+  /** The definition's and the shared options. */
+  readonly schema: Readonly<Record<string, Field>>;
+  /** All of them, with defaults filled in. */
+  readonly options: Readonly<Record<string, unknown>> & { readonly learningRate: Schedule };
+  /** Those that were given among the options, as Keras has them. */
+  readonly settings: Partial<Settings>;
+  /** Its name; but `muon` or `adamw` for Muon, and `muon` or `schedule_free_adam` for THORN. */
+  methodFor(parameter: Trainable): string;
+}

@@ -90,15 +90,7 @@ export function attention(q: Tensor, k: Tensor, v: Tensor, ranges: Tensor, scale
   expectShape("values", v, k.shape);
   expectShape("ranges", ranges, [batch, queries, 2]);
 
-  const [out, logSumExp] = call([q, k, v, ranges], {
-    results: [q.shape, [batch, queries, heads]],
-    kernel: (r, w) => ({
-      kind: "attention",
-      scale,
-      reads: [r[0], r[1], r[2], r[3]],
-      writes: [w[0], w[1]],
-    }),
-  });
+  const [out, logSumExp] = attend(q, k, v, ranges, scale);
 
   // One kernel gives all three gradients.
   const gradients = new WeakMap<Tensor, Tensor[]>();
@@ -119,6 +111,26 @@ export function attention(q: Tensor, k: Tensor, v: Tensor, ranges: Tensor, scale
     if (!gradients.has(g)) gradients.set(g, pullBack(g));
     return gradients.get(g)![i];
   }]));
+}
+
+/** Each head's largest logit, as [heads], in the attention that these arguments describe. */
+export function largestLogits(q: Tensor, k: Tensor, ranges: Tensor, scale: number): Tensor {
+  // A log-sum-exp this sharp is above the maximum by log(keys) / 2^16 at the most.
+  const sharpness = 2 ** 16;
+  const [, logSumExp] = attend(q, k, k, ranges, scale * sharpness);
+  return logSumExp.reshape(-1, q.shape[2]).max(0).reshape(-1).mul(1 / sharpness);
+}
+
+function attend(q: Tensor, k: Tensor, v: Tensor, ranges: Tensor, scale: number): Tensor[] {
+  return call([q, k, v, ranges], {
+    results: [q.shape, q.shape.slice(0, 3)],
+    kernel: (r, w) => ({
+      kind: "attention",
+      scale,
+      reads: [r[0], r[1], r[2], r[3]],
+      writes: [w[0], w[1]],
+    }),
+  });
 }
 
 /**

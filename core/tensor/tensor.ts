@@ -94,7 +94,12 @@ export class Tensor {
   }
 
   abs(): Tensor {
-    return elementwise("abs", [this], (g) => g.mul(this.greater(0).sub(this.less(0))));
+    return elementwise("abs", [this], (g) => g.mul(this.sign()));
+  }
+
+  /** -1, 0 or 1. */
+  sign(): Tensor {
+    return this.greater(0).sub(this.less(0));
   }
 
   square(): Tensor {

@@ -1,0 +1,30 @@
+/** QK-clip (Kimi K2, 2025): shrinks the queries and keys of a head whose logits grew too large. */
+import type { Variable } from "../tensor/device.ts";
+import { type Tensor, where } from "../tensor/tensor.ts";
+import { asMatrix } from "./layout.ts";
+import type { Trainable } from "./rule.ts";
+
+/** One attention layer's projections, whose outputs lie head after head. */
+export interface AttentionLayer {
+  readonly query: Variable;
+  readonly key: Variable;
+  readonly heads: number;
+}
+
+/** Scales `next`, the coming value of the layer's query or key, by its heads' `logits` [heads]. */
+export function clipHeads(
+  { query, key, heads }: AttentionLayer,
+  parameter: Trainable,
+  next: Tensor,
+  logits: Tensor,
+  threshold: Tensor,
+): Tensor {
+  // A key that several heads share must not shrink for one's sake, so the query takes it all.
+  const shared = key.size !== query.size;
+  if (shared && parameter.value === key) return next;
+  const passed = logits.greater(threshold).mul(threshold.greater(0));
+  const excess = where(passed, threshold.div(logits.maximum(1e-30)), 1);
+  const factor = (shared ? excess : where(passed, excess.sqrt(), 1)).reshape(heads, 1, 1);
+  const { shape, from, back } = asMatrix(parameter);
+  return back(from(next).reshape(heads, -1, shape[1]).mul(factor).reshape(...shape));
+}

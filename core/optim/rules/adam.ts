@@ -1,0 +1,61 @@
+/** Adam (Kingma and Ba, 2014), AMSGrad (Reddi et al., 2018), AdamW (Loshchilov and Hutter, 2017). */
+import type { Tensor } from "../../tensor/tensor.ts";
+import { define, each, type Trainee } from "../rule.ts";
+import { option } from "../schema.ts";
+
+/** Whose place for epsilon to take. */
+export const CONVENTION = option.choice("keras", "torch");
+
+const schema = {
+  beta1: option.beta(0.9),
+  beta2: option.beta(0.999),
+  epsilon: option.number(1e-7, { above: 0 }),
+  amsgrad: option.flag(false),
+  convention: CONVENTION,
+};
+
+export const ADAM = define({
+  name: "adam",
+  schema,
+  rule: ({ options, scalar }) => each(adamStep(scalar, options.amsgrad)),
+});
+
+export const ADAMW = define({
+  name: "adamw",
+  schema: { ...schema, weightDecay: option.number(0.004) },
+  rule: ({ options, scalar }) => each(adamStep(scalar, options.amsgrad)),
+});
+
+export interface AdamValues {
+  readonly learningRate: number;
+  readonly beta1: number;
+  readonly beta2: number;
+  readonly epsilon: number;
+  readonly convention: "keras" | "torch";
+}
+
+/** Gives the function from a trainee to its next value. */
+export function adamStep(
+  scalar: (formula: (values: AdamValues, t: number) => number) => Tensor,
+  amsgrad = false,
+): (trainee: Trainee) => Tensor {
+  const [uptake1, uptake2] = [scalar((h) => 1 - h.beta1), scalar((h) => 1 - h.beta2)];
+  // The averages start at zero; dividing by 1 - beta^t undoes that bias.
+  const stepSize = scalar((h, t) => h.learningRate / (1 - h.beta1 ** t));
+  const unbias = scalar((h, t) => 1 / (1 - h.beta2 ** t));
+  // Keras adds epsilon before that division, and PyTorch after it.
+  const epsilon = scalar((h, t) =>
+    h.convention === "torch" ? h.epsilon : h.epsilon / Math.sqrt(1 - h.beta2 ** t)
+  );
+
+  return ({ value, gradient, state }) => {
+    const [first, second] = [state("first_moment"), state("second_moment")];
+    const mean = first.assign(first.lerp(gradient, uptake1));
+    let meanSquare = second.assign(second.lerp(gradient.square(), uptake2));
+    if (amsgrad) {
+      const peak = state("peak_second_moment");
+      meanSquare = peak.assign(peak.maximum(meanSquare));
+    }
+    return value.sub(mean.div(meanSquare.mul(unbias).sqrt().add(epsilon)).mul(stepSize));
+  };
+}

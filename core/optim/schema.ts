@@ -1,0 +1,176 @@
+/** Schemas: each option's type, default and range, and the checking of what a user gives. */
+import { InputError } from "../errors.ts";
+
+/** A number, or a function of the step, counted from 0. */
+export type Schedule = number | ((step: number) => number);
+
+export function valueAt(schedule: Schedule, step: number): number {
+  return typeof schedule === "number" ? schedule : schedule(step);
+}
+
+/** `min` and `max` are allowed themselves; `above` and `below` are not. */
+export interface Range {
+  readonly min?: number;
+  readonly max?: number;
+  readonly above?: number;
+  readonly below?: number;
+  readonly whole?: boolean;
+}
+
+export interface Field<T = unknown> {
+  readonly default: T;
+  /** What it accepts, as the end of "must be …". */
+  readonly expected: string;
+  /** `live` options may change between steps; so may a `switch`, unless it began at 0. */
+  readonly kind: "live" | "switch" | "structural";
+  /** The value in its usual spelling, or nothing if it is not allowed. */
+  parse(value: unknown): T | undefined;
+}
+
+export type Schema = Readonly<Record<string, Field>>;
+export type OptionsOf<S extends Schema> = { readonly [K in keyof S]: S[K]["default"] };
+type AtStep<T> = T extends (step: number) => number ? number : T;
+/** The options at one step, at which each schedule is a number. */
+export type ValuesOf<S extends Schema> = {
+  readonly [K in keyof S]: AtStep<S[K]["default"]>;
+};
+
+/** The kinds of option that a schema is made of. */
+export const option = {
+  /** A hyperparameter: a number or a schedule, which may be set between steps. */
+  number(fallback: number, range: Range = { min: 0 }): Field<Schedule> {
+    const { expected, parse } = option.fixed(fallback, range);
+    return {
+      default: fallback,
+      expected,
+      kind: "live",
+      parse: (value) => typeof value === "function" ? value as Schedule : parse(value),
+    };
+  },
+
+  /** The decay of a moving average. */
+  beta(fallback: number): Field<Schedule> {
+    return option.number(fallback, { min: 0, below: 1 });
+  },
+
+  /** A hyperparameter whose 0 leaves its work and memory out of the program. */
+  switch(fallback: number, range?: Range): Field<Schedule> {
+    return { ...option.number(fallback, range), kind: "switch" };
+  },
+
+  /** A number that shapes the program or its first state, and so cannot change. */
+  fixed(fallback: number, range: Range = { min: 0 }): Field<number> {
+    const { min = -Infinity, max = Infinity, above = -Infinity, below = Infinity, whole } = range;
+    const limits = Object.entries({ "at least": min, above, "at most": max, below })
+      .filter(([, limit]) => Number.isFinite(limit)).map((pair) => pair.join(" "));
+    const expected = `a ${whole ? "whole " : ""}number${limits.length ? ", " : ""}`;
+    return structural(fallback, expected + limits.join(" and "), (x) => {
+      if (typeof x !== "number" || (whole && !Number.isInteger(x))) return undefined;
+      return x >= min && x <= max && x > above && x < below ? x : undefined;
+    });
+  },
+
+  flag(fallback: boolean): Field<boolean> {
+    return structural(fallback, "true or false", (x) => typeof x === "boolean" ? x : undefined);
+  },
+
+  /** The first is the default. */
+  choice<const T extends string>(...choices: [T, ...T[]]): Field<T> {
+    const parse = (x: unknown): T | undefined =>
+      typeof x === "string" ? findName(x, choices) : undefined;
+    return structural(choices[0], `one of ${choices.join(", ")}`, parse);
+  },
+
+  /** Regular expressions, which are searched for in parameters' names. */
+  patterns(): Field<readonly string[]> {
+    const parse = (x: unknown): string[] | undefined =>
+      Array.isArray(x) && x.every(isPattern) ? [...x] : undefined;
+    return structural<readonly string[]>([], "a list of regular expressions", parse);
+  },
+};
+
+function structural<T>(fallback: T, expected: string, parse: Field<T>["parse"]): Field<T> {
+  return { default: fallback, expected, kind: "structural", parse };
+}
+
+function isPattern(source: unknown): boolean {
+  try {
+    return typeof source === "string" && Boolean(new RegExp(source));
+  } catch {
+    return false;
+  }
+}
+
+export function matchesAny(patterns: readonly string[], name: string): boolean {
+  return patterns.some((pattern) => new RegExp(pattern).test(name));
+}
+
+/** Checks the options that are given, and renames them to the schema's keys. */
+export function parseOptions<S extends Schema>(
+  owner: string,
+  schema: S,
+  given: Iterable<readonly [string, unknown]>,
+): Partial<OptionsOf<S>> {
+  const options: Record<string, unknown> = {};
+  for (const [typed, value] of given) {
+    const key = resolveName(typed, Object.keys(schema), `${owner} has no option`);
+    if (value === undefined || value === null) continue;
+    if (key in options) throw new InputError(`${owner}: ${typed} is given twice. Keep one.`);
+    options[key] = parseValue(`${owner}: ${typed}`, schema[key], value);
+  }
+  return options as Partial<OptionsOf<S>>;
+}
+
+export function parseValue<T>(label: string, field: Field<T>, value: unknown): T {
+  const parsed = field.parse(value);
+  if (parsed !== undefined) return parsed;
+  const shown = typeof value === "function"
+    ? "a schedule"
+    : typeof value === "number"
+    ? value
+    : JSON.stringify(value)?.slice(0, 60);
+  throw new InputError(`${label} must be ${field.expected}, but is ${shown}.`);
+}
+
+export function defaultsOf<S extends Schema>(schema: S): OptionsOf<S> {
+  const entries = Object.entries(schema).map(([key, field]) => [key, field.default]);
+  return Object.fromEntries(entries);
+}
+
+/** Keras's spelling: `adamBeta1` is `adam_beta_1`, and `l1Strength` is `l1_strength`. */
+export function snakeCase(name: string): string {
+  return name.replace(/[A-Z]|(?<=[a-z]{2})\d/g, (start) => `_${start.toLowerCase()}`);
+}
+
+/** The entry of `names` that `typed` spells, whatever its capitals, hyphens and underscores. */
+export function findName<T extends string>(typed: string, names: readonly T[]): T | undefined {
+  return names.find((name) => bare(name) === bare(typed));
+}
+
+/** As `findName`, but a miss is an error that opens with `complaint` and names the nearest. */
+export function resolveName(typed: string, names: readonly string[], complaint: string): string {
+  const found = findName(typed, names);
+  if (found !== undefined) return found;
+  const shown = typed.slice(0, 60);
+  const distance = (name: string): number => editDistance(bare(shown), bare(name));
+  const [nearest] = names.toSorted((a, b) => distance(a) - distance(b));
+  const hint = nearest &&
+    ` Did you mean ${/[a-z][A-Z]/.test(typed) ? nearest : snakeCase(nearest)}?`;
+  throw new InputError(`${complaint} ${JSON.stringify(shown)}.${hint ?? ""}`);
+}
+
+function bare(name: string): string {
+  return name.replace(/[-_]/g, "").toLowerCase();
+}
+
+function editDistance(a: string, b: string): number {
+  let above = Array.from({ length: b.length + 1 }, (_, j) => j);
+  for (let i = 0; i < a.length; i++) {
+    const row = [i + 1];
+    for (let j = 0; j < b.length; j++) {
+      row.push(Math.min(row[j] + 1, above[j + 1] + 1, above[j] + (a[i] === b[j] ? 0 : 1)));
+    }
+    above = row;
+  }
+  return above[b.length];
+}
