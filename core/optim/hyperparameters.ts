@@ -30,6 +30,11 @@ export class Hyperparameters<S extends Schema = Schema> {
     return (this.#known = { step, values: Object.fromEntries(entries) }).values;
   }
 
+  /** A function may follow something other than the step, so each upload asks it afresh. */
+  forget(): void {
+    this.#known = undefined;
+  }
+
   /** Checks a new value, and gives the function that sets it. */
   prepare(key: string, value: Schedule): () => void {
     const field = this.schema[key];
@@ -43,7 +48,7 @@ export class Hyperparameters<S extends Schema = Schema> {
     parseValue(label, field, value);
     return () => {
       this.#current[key] = value;
-      this.#known = undefined;
+      this.forget();
     };
   }
 }

@@ -1,13 +1,40 @@
 /** The optimizers: `optimizers.adamW({ learningRate })`, or `optimizers.get("adamw", options)`. */
 import { register } from "./registry.ts";
+import { ADADELTA } from "./rules/adadelta.ts";
+import { ADAFACTOR } from "./rules/adafactor.ts";
+import { ADAGRAD } from "./rules/adagrad.ts";
 import { ADAM, ADAMW } from "./rules/adam.ts";
+import { ADAMAX } from "./rules/adamax.ts";
+import { FTRL } from "./rules/ftrl.ts";
+import { LAMB } from "./rules/lamb.ts";
+import { LION } from "./rules/lion.ts";
 import { MINDSPORE_MUON, MUON } from "./rules/muon.ts";
+import { NADAM } from "./rules/nadam.ts";
+import { RMSPROP } from "./rules/rmsprop.ts";
+import { SCHEDULE_FREE_ADAMW } from "./rules/schedule_free.ts";
+import { SGD } from "./rules/sgd.ts";
+import { SHAMPOO } from "./rules/shampoo.ts";
+import { THORN } from "./rules/thorn.ts";
 
-export { deserialize, get, names, register, serialize, type Serialized } from "./registry.ts";
+export { get, names, register } from "./registry.ts";
 export { each } from "./rule.ts";
 export { option } from "./schema.ts";
+export { deserialize, serialize, type Serialized } from "./serialize.ts";
 
+export const sgd = register(SGD);
 export const adam = register(ADAM);
 export const adamW = register(ADAMW);
+export const nadam = register(NADAM);
+export const adamax = register(ADAMAX);
+export const adagrad = register(ADAGRAD);
+export const adadelta = register(ADADELTA);
+export const rmsprop = register(RMSPROP);
+export const ftrl = register(FTRL);
+export const adafactor = register(ADAFACTOR);
+export const lamb = register(LAMB);
+export const lion = register(LION);
+export const shampoo = register(SHAMPOO);
+export const scheduleFreeAdamW = register(SCHEDULE_FREE_ADAMW);
 export const muon = register(MUON);
 export const mindsporeMuon = register(MINDSPORE_MUON);
+export const thorn = register(THORN);

@@ -11,8 +11,6 @@ import { SETTINGS, type Settings } from "./rule.ts";
 import { resolveName, type Schedule } from "./schema.ts";
 import { NO_LIMIT, Tracer } from "./tracer.ts";
 
-export type { Group };
-
 export interface OptimizerOptions extends Partial<Settings> {
   /** The layers that `qkClipThreshold` acts on. With none, it does nothing. */
   readonly attention?: readonly AttentionLayer[];
@@ -183,7 +181,7 @@ export class Optimizer {
       this.#moveTo(this.#steps, this.#pending + 1);
       return Promise.resolve(false);
     }
-    this.#tracer.scalars.upload(this.#steps, updateRate - 1);
+    this.#tracer.upload(this.#steps, updateRate - 1);
     if (!this.#guard) {
       this.#apply();
       return Promise.resolve(true);
@@ -207,7 +205,7 @@ export class Optimizer {
     body: (trainingWeights: ReadonlyMap<string, Float32Array>) => T | Promise<T>,
   ): Promise<T> {
     if (this.#busy) throw new InputError(`Await ${this.#busy} before evaluating.`);
-    const { evaluated, scalars } = this.#tracer;
+    const { evaluated } = this.#tracer;
     const trained = new Map<string, Float32Array>();
     this.#busy = "withEvaluationWeights()";
     try {
@@ -216,7 +214,7 @@ export class Optimizer {
         this.#evaluate ??= await this.#device.compile(() => {
           for (const [{ value }, weight] of evaluated) value.assign(weight());
         });
-        scalars.upload(this.#steps - 1, this.#settings.initial.updateRate - 1);
+        this.#tracer.upload(this.#steps - 1, this.#settings.initial.updateRate - 1);
         this.#evaluate.run();
       }
       return await body(trained);
@@ -258,7 +256,7 @@ export class Optimizer {
     // With these, the pass reads scalars too, and it runs before `step` is called.
     const { gradientRelease, lossScaleFactor } = this.#settings.initial;
     if (!gradientRelease && lossScaleFactor === 0) return;
-    this.#tracer.scalars.upload(steps, gradientRelease ? pending : 0);
+    this.#tracer.upload(steps, gradientRelease ? pending : 0);
   }
 
   #find(name: string, group?: string | number): [key: string, owners: Hyperparameters[]] {

@@ -1,4 +1,4 @@
-/** The optimizers by name: registering one, getting one, and turning one into JSON and back. */
+/** The optimizers by name. */
 import { InputError } from "../errors.ts";
 import { type Definition, type Rule, SETTINGS, type Settings, SHARED } from "./rule.ts";
 import type { WithShared } from "./rule.ts";
@@ -9,12 +9,6 @@ import { type Schema, snakeCase } from "./schema.ts";
 export type Factory<S extends Schema> = (
   options?: Partial<OptionsOf<WithShared<S>> & Settings>,
 ) => Rule;
-
-/** A rule as JSON, in Keras's form. */
-export interface Serialized {
-  readonly class_name: string;
-  readonly config: Readonly<Record<string, unknown>>;
-}
 
 const definitions = new Map<string, Definition>();
 /** PyTorch's names. */
@@ -41,7 +35,7 @@ export function names(): string[] {
 export function get(name: string, options: object = {}): Rule {
   const definition = definitions.get(resolveName(name, names(), "There is no optimizer"))!;
   const schema = { ...SHARED, ...definition.schema };
-  const given = Object.entries(options).flatMap((entry) => expandAlias(definition, schema, entry));
+  const given = Object.entries(options).flatMap((entry) => translate(definition, schema, entry));
   const parsed = Object.entries(parseOptions(definition.name, { ...schema, ...SETTINGS }, given));
   const own = Object.fromEntries(parsed.filter(([key]) => key in schema));
   const all = { ...defaultsOf(schema), ...own };
@@ -55,34 +49,25 @@ export function get(name: string, options: object = {}): Rule {
   };
 }
 
-/** A schedule is stored as its `config`. A plain function has none, and is refused. */
-export function serialize({ name, options, settings }: Rule): Serialized {
-  const entries = Object.entries<unknown>({ ...options, ...settings }).map(([key, value]) => {
-    if (typeof value !== "function") return [snakeCase(key), value];
-    if ("config" in value) return [snakeCase(key), value.config];
-    throw new InputError(
-      `${name}: ${key} is a plain function, which JSON cannot hold. Use a number or a schedule.`,
-    );
-  });
-  return { class_name: name, config: Object.fromEntries(entries) };
-}
-
-/** Takes what `serialize` gives, here or in Keras. `totalSteps` is for schedules that need it. */
-export function deserialize(serialized: Serialized, _totalSteps?: number): Rule {
-  return get(serialized.class_name, serialized.config);
-}
-
 type Entry = readonly [key: string, value: unknown];
 
-function expandAlias({ name, aliases }: Definition, schema: Schema, [key, value]: Entry): Entry[] {
-  const all: NonNullable<Definition["aliases"]> = { ...ALIASES, ...aliases };
-  const target = all[findName(key, Object.keys(all)) ?? ""];
-  if (!target || findName(key, Object.keys(schema)) || ![target].flat().every((k) => k in schema)) {
+/** Turns another library's way to give an option into ours. */
+function translate(definition: Definition, schema: Schema, [key, value]: Entry): Entry[] {
+  if (value === null) {
+    const meanings = { weightDecay: { weightDecay: 0 }, ...definition.whenNull };
+    return Object.entries(lookUp(meanings, key) ?? { [key]: null });
+  }
+  const target = lookUp({ ...ALIASES, ...definition.aliases }, key);
+  if (!target || lookUp(schema, key) || ![target].flat().every((name) => name in schema)) {
     return [[key, value]];
   }
   if (typeof target === "string") return [[snakeCase(target), value]];
   if (!Array.isArray(value) || value.length !== target.length) {
-    throw new InputError(`${name}: ${key} must be a list of ${target.length} numbers.`);
+    throw new InputError(`${definition.name}: ${key} must be a list of ${target.length} numbers.`);
   }
   return target.map((part, i) => [snakeCase(part), value[i]]);
+}
+
+function lookUp<T>(table: Readonly<Record<string, T>>, key: string): T | undefined {
+  return table[findName(key, Object.keys(table)) ?? ""];
 }

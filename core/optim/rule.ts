@@ -5,7 +5,7 @@ import type { Tensor } from "../tensor/tensor.ts";
 import { type Field, option, type OptionsOf, type Schedule, type Schema } from "./schema.ts";
 import type { ValuesOf } from "./schema.ts";
 
-export { type Schedule, valueAt } from "./schema.ts";
+export type { Schedule } from "./schema.ts";
 
 /** A weight to train. */
 export interface Trainable {
@@ -112,6 +112,8 @@ export interface Definition<S extends Schema = Schema> {
   readonly accumulatesInState?: boolean;
   /** Other names for options. A list of names takes a list of values, as `betas` does. */
   readonly aliases?: Readonly<Record<string, string | readonly string[]>>;
+  /** The options that a null stands for, where that is not the default. */
+  readonly whenNull?: Readonly<Record<string, object>>;
   /** Settings that it brings, unless others are given. */
   readonly settings?: Partial<Settings>;
   /** For an optimizer that mixes methods: the name of the one that a weight gets. */

@@ -2,7 +2,7 @@
 import { InputError } from "../errors.ts";
 import type { Device, Variable } from "../tensor/device.ts";
 import type { Shape } from "../tensor/layout.ts";
-import { full, type Tensor, where } from "../tensor/tensor.ts";
+import { type Tensor, where } from "../tensor/tensor.ts";
 import type { Group } from "./group.ts";
 import { Hyperparameters, Scalars } from "./hyperparameters.ts";
 import { type AttentionLayer, clipHeads } from "./qk_clip.ts";
@@ -55,6 +55,13 @@ export class Tracer {
       );
     }
     this.groups = groups.map((group) => this.#bind(group));
+  }
+
+  /** Gives the scalars their values for a step. */
+  upload(step: number, pass: number): void {
+    this.settings.forget();
+    for (const { hyperparameters } of this.groups) hyperparameters.forget();
+    this.scalars.upload(step, pass);
   }
 
   /** The saved variable of that name, made on first use. */
@@ -145,5 +152,5 @@ export const NO_LIMIT = 2 ** 100;
 
 /** The factor that brings `norm` down to `limit`, or 1. */
 function shrinkTo(limit: Tensor, norm: Tensor): Tensor {
-  return where(norm.greater(limit), limit.div(norm.maximum(limit)), full([], 1));
+  return where(norm.greater(limit), limit.div(norm.maximum(limit)), 1);
 }

@@ -15,6 +15,9 @@ export const SCALINGS = {
   moonlight: (outputs: number, inputs: number): number => Math.sqrt(Math.max(outputs, inputs)),
 };
 
+/** A floor above any neuron's power gives all the same gain, which turns NorMuon off. */
+export const EVEN_FLOOR = 4;
+
 export interface Orthogonal {
   /** Assigns the momentum, and gives what to orthogonalise. */
   momentum(trainee: Trainee): Tensor;

@@ -2,14 +2,12 @@
 import type { Tensor } from "../../tensor/tensor.ts";
 import { define, each, type Trainee } from "../rule.ts";
 import { option } from "../schema.ts";
-
-/** Whose place for epsilon to take. */
-export const CONVENTION = option.choice("keras", "torch");
+import { CONVENTION, type Convention, EPSILON } from "./_conventions.ts";
 
 const schema = {
   beta1: option.beta(0.9),
   beta2: option.beta(0.999),
-  epsilon: option.number(1e-7, { above: 0 }),
+  epsilon: EPSILON,
   amsgrad: option.flag(false),
   convention: CONVENTION,
 };
@@ -17,24 +15,25 @@ const schema = {
 export const ADAM = define({
   name: "adam",
   schema,
-  rule: ({ options, scalar }) => each(adamStep(scalar, options.amsgrad)),
+  rule({ options, scalar }) {
+    const step = adamStep(scalar, options.amsgrad);
+    return each((trainee) => trainee.value.sub(step(trainee)));
+  },
 });
 
-export const ADAMW = define({
-  name: "adamw",
-  schema: { ...schema, weightDecay: option.number(0.004) },
-  rule: ({ options, scalar }) => each(adamStep(scalar, options.amsgrad)),
-});
+/** Every optimizer's decay is decoupled, so this is Adam with another default. */
+const decaying = { ...schema, weightDecay: option.number(0.004) };
+export const ADAMW = define<typeof decaying>({ name: "adamw", schema: decaying, rule: ADAM.rule });
 
 export interface AdamValues {
   readonly learningRate: number;
   readonly beta1: number;
   readonly beta2: number;
   readonly epsilon: number;
-  readonly convention: "keras" | "torch";
+  readonly convention: Convention;
 }
 
-/** Gives the function from a trainee to its next value. */
+/** Gives the function from a trainee to what Adam takes from its weight. */
 export function adamStep(
   scalar: (formula: (values: AdamValues, t: number) => number) => Tensor,
   amsgrad = false,
@@ -48,7 +47,7 @@ export function adamStep(
     h.convention === "torch" ? h.epsilon : h.epsilon / Math.sqrt(1 - h.beta2 ** t)
   );
 
-  return ({ value, gradient, state }) => {
+  return ({ gradient, state }) => {
     const [first, second] = [state("first_moment"), state("second_moment")];
     const mean = first.assign(first.lerp(gradient, uptake1));
     let meanSquare = second.assign(second.lerp(gradient.square(), uptake2));
@@ -56,6 +55,6 @@ export function adamStep(
       const peak = state("peak_second_moment");
       meanSquare = peak.assign(peak.maximum(meanSquare));
     }
-    return value.sub(mean.div(meanSquare.mul(unbias).sqrt().add(epsilon)).mul(stepSize));
+    return mean.div(meanSquare.mul(unbias).sqrt().add(epsilon)).mul(stepSize);
   };
 }

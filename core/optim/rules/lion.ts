@@ -1,0 +1,20 @@
+/** Lion (Chen et al., 2023): every number moves by the rate, against the sign of its momentum. */
+import { define, each } from "../rule.ts";
+import { option } from "../schema.ts";
+
+export const LION = define({
+  name: "lion",
+  schema: {
+    beta1: option.number(0.9, { above: 0, max: 1 }),
+    beta2: option.number(0.99, { min: 0, max: 1 }),
+  },
+  rule({ scalar }) {
+    const rate = scalar("learningRate");
+    const [uptake1, uptake2] = [scalar((h) => 1 - h.beta1), scalar((h) => 1 - h.beta2)];
+    return each(({ value, gradient, state }) => {
+      const momentum = state("momentum");
+      momentum.assign(momentum.lerp(gradient, uptake2));
+      return value.sub(momentum.lerp(gradient, uptake1).sign().mul(rate));
+    });
+  },
+});

@@ -1,0 +1,81 @@
+/**
+ * Schedule-free AdamW (Defazio et al., 2024). `z` takes plain steps, `x` is its average and is
+ * evaluated, and the weights that are trained, `y`, lie `beta1` of the way from `z` to `x`.
+ */
+import { type Tensor, where } from "../../tensor/tensor.ts";
+import { define, each, type Trainee } from "../rule.ts";
+import { option } from "../schema.ts";
+
+export const SCHEDULE_FREE_ADAMW = define({
+  name: "schedule_free_adamw",
+  schema: {
+    learningRate: option.number(0.0025),
+    beta1: option.number(0.9, { above: 0, below: 1 }),
+    beta2: option.beta(0.999),
+    epsilon: option.number(1e-8, { above: 0 }),
+    warmupSteps: option.number(0, { min: 0, whole: true }),
+    /** Step t counts in the average as t^r times the largest rate so far, to this other power. */
+    r: option.number(0, { min: 0, max: 4 }),
+    weightLrPower: option.number(2, { min: 0, max: 4 }),
+  },
+  ownDecay: true,
+  rule({ scalar }) {
+    const warm = (h: { learningRate: number; warmupSteps: number }, t: number): number =>
+      h.learningRate * Math.min(1, t / h.warmupSteps);
+    const [rate, beta1, decay] = [scalar(warm), scalar("beta1"), scalar("weightDecay")];
+    const rateWeight = scalar((h, t) => warm(h, t) ** h.weightLrPower);
+    const ageWeight = scalar((h, t) => t ** h.r);
+    const advance = scheduleFree(scalar);
+
+    return each((trainee) => {
+      const { value: y } = trainee;
+      const { direction, z, share, moveZ } = advance(trainee, rateWeight, ageWeight);
+      const step = (trainee.decays ? direction.add(y.mul(decay)) : direction).mul(rate);
+      moveZ(step);
+      return y.lerp(z, share).sub(step.mul(share.sub(1).mul(beta1).add(1)));
+    });
+  },
+});
+
+interface Values {
+  readonly beta1: number;
+  readonly beta2: number;
+  readonly epsilon: number;
+}
+
+export interface Advance {
+  /** The gradient over its root mean square. */
+  readonly direction: Tensor;
+  readonly z: Tensor;
+  /** This step's share of the average. */
+  readonly share: Tensor;
+  /** Takes `step` from `z`, and gives the result. */
+  moveZ(step: Tensor): Tensor;
+}
+
+/** What this rule and THORN have in common. */
+export function scheduleFree(
+  scalar: (formula: (values: Values, t: number) => number) => Tensor,
+): (trainee: Trainee, rateWeight: Tensor, ageWeight?: Tensor) => Advance {
+  const [uptake, epsilon] = [scalar((h) => 1 - h.beta2), scalar((h) => h.epsilon)];
+  const unbias = scalar((h, t) => 1 / (1 - h.beta2 ** t));
+  const isFirst = scalar((_, t) => Number(t === 1));
+  // With a beta1 of 0, y is z and says nothing of x.
+  const towardsZ = scalar((h) => h.beta1 > 0 ? 1 - 1 / h.beta1 : 0);
+
+  return ({ value, gradient, state, evaluateAs }, rateWeight, ageWeight) => {
+    const [stored, second] = [state("z"), state("second_moment")];
+    const [peak, sum] = [state("peak_weight", []), state("weight_sum", [])];
+    const meanSquare = second.assign(second.lerp(gradient.square(), uptake));
+    const weight = peak.assign(peak.maximum(rateWeight)).mul(ageWeight ?? 1);
+    // z starts as the weights are at the first step, which may be long after the optimizer is made.
+    const z = where(isFirst, value, stored);
+    evaluateAs((y) => y.lerp(stored, towardsZ));
+    return {
+      direction: gradient.div(meanSquare.mul(unbias).sqrt().add(epsilon)),
+      z,
+      share: weight.div(sum.assign(sum.add(weight)).maximum(1e-37)),
+      moveZ: (step) => stored.assign(z.sub(step)),
+    };
+  };
+}

@@ -1,0 +1,94 @@
+/** THORN (pyke.io): Polar Express with NorMuon for matrices, and schedule-free Adam for the rest. */
+import { where } from "../../tensor/tensor.ts";
+import { define, each, type Trainable } from "../rule.ts";
+import { type Field, option } from "../schema.ts";
+import { cautiously, either, EVEN_FLOOR, isEmbedding } from "./_orthogonal.ts";
+import { orthogonalUpdate, SCALINGS } from "./_orthogonal.ts";
+import { polarExpress } from "./_polar_express.ts";
+import { scheduleFree } from "./schedule_free.ts";
+
+const CHOICES = ["auto", true, false] as const;
+const ORTHOGONALIZE: Field<typeof CHOICES[number]> = {
+  default: "auto",
+  expected: "true, false or auto",
+  kind: "structural",
+  parse: (value) => CHOICES.find((choice) => value === choice || value === String(choice)),
+};
+
+export const THORN = define({
+  name: "thorn",
+  schema: {
+    orthogonalize: ORTHOGONALIZE,
+    weightDecay: option.number(0.1),
+    /** For a matrix, its momentum; for the rest, the blend of the two averages. */
+    beta1: option.beta(0.95),
+    /** For a matrix, NorMuon's; for the rest, Adam's. */
+    beta2: option.switch(0.95, { min: 0, below: 1 }),
+    epsilon: option.number(1e-8, { above: 0 }),
+    rectify: option.flag(false),
+    /** 0 means Jordan's scaling. */
+    targetRms: option.number(0.2),
+    iters: option.fixed(5, { min: 1, max: 99, whole: true }),
+    lowerBound: option.fixed(1e-3, { min: 1e-6, below: 1 }),
+    safetyFactor: option.fixed(0.02, { min: 0, max: 1 }),
+    cushion: option.fixed(0.02, { min: 0, below: 1 }),
+  },
+  ownDecay: true,
+  accumulatesInState: true,
+  methodFor: (parameter, { orthogonalize }) =>
+    isOrthogonal(parameter, orthogonalize) ? "muon" : "schedule_free_adam",
+  rule({ options, scalar, updateRate }) {
+    const moving = (t: number): number => Number(t % updateRate === 0);
+    const rateAt = (h: { learningRate: number; beta2: number }, t: number): number =>
+      h.learningRate * (options.rectify ? rectifier(h.beta2, t) : 1);
+    const [beta1, epsilon, targetRms] = [scalar("beta1"), scalar("epsilon"), scalar("targetRms")];
+    const [rate, moves] = [scalar(rateAt), scalar((_, t) => moving(t))];
+    const decay = scalar((h, t) => h.weightDecay * moving(t));
+
+    const matrices = orthogonalUpdate({
+      momentum({ gradient, state }) {
+        const velocity = state("momentum");
+        return velocity.assign(velocity.mul(beta1).add(gradient)).mul(beta1).add(gradient);
+      },
+      quintics: polarExpress({ ...options, steps: options.iters }),
+      bound: (norm) => norm.mul(1 + options.safetyFactor).add(epsilon),
+      normuon: options.beta2 === 0 ? undefined : {
+        uptake: scalar((h, t) => (1 - h.beta2) * moving(t)),
+        floor: scalar((h) => h.beta2 > 0 ? h.epsilon : EVEN_FLOOR),
+        neurons: "outputs",
+      },
+      stepSize: (...shape) =>
+        where(targetRms, targetRms.mul(SCALINGS.moonlight(...shape)), SCALINGS.jordan(...shape))
+          .mul(rate).mul(moves),
+      decay: { cautious: decay },
+    });
+
+    const advance = scheduleFree(scalar);
+    const rateWeight = scalar((h, t) => rateAt(h, t) ** 2);
+    const others = each((trainee) => {
+      const { value: y } = trainee;
+      const { direction, share, moveZ } = advance(trainee, rateWeight);
+      const step = cautiously(trainee, direction, decay).mul(rate);
+      // Towards z after its step, where the paper has z before it: THORN's own form.
+      const next = y.lerp(moveZ(step), share).sub(step.mul(share.sub(1).mul(beta1).add(1)));
+      return updateRate > 1 ? where(moves, next, y) : next;
+    });
+    return either((parameter) => isOrthogonal(parameter, options.orthogonalize), matrices, others);
+  },
+});
+
+function isOrthogonal(parameter: Trainable, orthogonalize: boolean | "auto"): boolean {
+  if (orthogonalize !== "auto") return orthogonalize;
+  const { name, role, value } = parameter;
+  const isHead = role ? role === "head" : name.includes("lm_head");
+  return value.shape.length >= 2 && !isEmbedding(parameter) && !isHead && role !== "scalar";
+}
+
+/** RAdam's term (Liu et al., 2019): 0 while the second moment is too young to trust, then to 1. */
+function rectifier(beta2: number, t: number): number {
+  if (beta2 === 0) return 1;
+  const limit = 2 / (1 - beta2) - 1;
+  const length = limit - 2 * t * beta2 ** t / (1 - beta2 ** t);
+  const term = (n: number): number => (n - 4) * (n - 2) / n;
+  return length > 4 ? Math.sqrt(term(length) / term(limit)) : 0;
+}
