@@ -17,12 +17,20 @@ export { concat, constant, full, stack, type Tensor, where } from "./tensor/tens
 export { type GptConfig, gptConfig } from "./nn/config.ts";
 export { Gpt, type Parameter } from "./nn/gpt.ts";
 export { packedRows, type Sequences } from "./nn/sequences.ts";
-export { type ModelCost, modelCost, type Role } from "./nn/weights.ts";
+export {
+  type ModelCost,
+  modelCost,
+  type Role,
+  type WeightSpec,
+  weightSpecs,
+} from "./nn/weights.ts";
 
 export * as optimizers from "./optim/mod.ts";
 export { type Group, resolveSettings } from "./optim/group.ts";
 export { Optimizer, type OptimizerOptions, type Snapshot } from "./optim/optimizer.ts";
 export type { Definition, Rule, Schedule, Settings, Trainable, Trainee } from "./optim/rule.ts";
+export { type ConfiguredSchedule, scheduleFrom, schedules } from "./optim/schedules/mod.ts";
+export { resolveName } from "./optim/schema.ts";
 
 export { calculate, calculatorTool } from "./generate/calculator.ts";
 export {

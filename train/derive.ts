@@ -1,9 +1,10 @@
 /** The one dial: from the model's size to the batch, the length of the run and the learning rates. */
 import { type GptConfig, gptConfig, InputError, modelCost } from "@dinochat/core";
+import { matrixRatio } from "./optimizer/rates.ts";
 import type { Recipe } from "./recipe.ts";
 
 /** What a user may fix. The rest is derived. */
-export interface TrainingChoices extends Partial<Omit<Recipe, "steps">> {
+export interface TrainingChoices extends Partial<Omit<Recipe, "steps" | "custom">> {
   /** Rows in a micro-batch. */
   readonly deviceBatchSize?: number;
   /** Tokens in a step. */
@@ -51,7 +52,8 @@ export function planTraining(config: GptConfig, choices: TrainingChoices = {}): 
   const recipe: Recipe = {
     optimizer,
     steps,
-    matrixLr: choices.matrixLr ?? rates[optimizer] * scale,
+    matrixLr: choices.matrixLr ??
+      (optimizer === "muon" ? rates.muon : rates.adamw * matrixRatio(optimizer)) * scale,
     embeddingLr: choices.embeddingLr ?? rates.embedding * tableScale,
     unembeddingLr: choices.unembeddingLr ?? rates.unembedding * tableScale,
     scalarLr: choices.scalarLr ?? rates.scalar * scale,

@@ -1,16 +1,16 @@
 /** The training loop of every stage: steps, with pauses to validate and to save. */
 import { setImmediate } from "node:timers/promises";
-import { type Gpt, InputError, modelCost, NotFiniteError, saveCheckpoint } from "@dinochat/core";
+import { type Gpt, modelCost, NotFiniteError, saveCheckpoint } from "@dinochat/core";
 import type { Batch, BatchSource } from "@dinochat/data";
 import { BpbMeter } from "@dinochat/eval";
 import { measurePeak } from "./peak.ts";
-import { rateFactor } from "./recipe.ts";
 import { appendMetric, keepMetrics } from "./run/metrics.ts";
 import { lineageOf, type Run, SOURCES, type StageCheckpoint } from "./run/run.ts";
 import type { Settings } from "./run/settings.ts";
 import { Speedometer } from "./speedometer.ts";
 import {
   DEFAULT_EVAL_TOKENS,
+  Diverged,
   FINAL_EVAL_TOKENS,
   Interrupted,
   type LoopOptions,
@@ -38,6 +38,7 @@ type Flight = Promise<{ step: number; loss: number; norm: number; endedAt: numbe
 
 const SAVE_MILLISECONDS = 5 * 60_000;
 const VALIDATIONS = 5;
+const LEAST_LOSS_SCALE = 2 ** -24;
 
 export async function runLoop(job: Job, options: LoopOptions): Promise<TrainingResult> {
   const { model, stage: { validation, plan: { rows }, length } } = job;
@@ -90,6 +91,10 @@ class Loop {
       previous = current;
       // On the CPU nothing above really waits, and signals need a turn of the event loop.
       await setImmediate();
+      if (this.job.trainer.maySkip && await this.#skipped(await current)) {
+        previous = undefined;
+        continue;
+      }
 
       const [last, stop] = [this.#step === steps, watch?.signal.aborted];
       const validate = every(evalEvery) && !last;
@@ -109,6 +114,7 @@ class Loop {
   async finish(): Promise<TrainingResult> {
     const { run, stage, settings, model: { device, config } } = this.job;
     const maxTokens = Math.max(FINAL_EVAL_TOKENS, this.options.evalTokens ?? 0);
+    if (this.options.sampleAtEnd) await this.#validate(await this.#validationSample());
     if (stage.validation) this.options.note?.("Saved. Taking the final validation.");
     const bpb = await this.#validate(stage.validation?.(maxTokens));
     const { loss, seconds, stepSeconds } = this.#speed.totals;
@@ -143,17 +149,30 @@ class Loop {
 
   #launch(batches: readonly Batch[]): Flight {
     const { trainer } = this.job;
-    const readings = [
-      trainer.step(batches),
-      trainer.optimizer.program.outputs.gradientNorm.read(),
-    ] as const;
-    const step = this.#step;
+    const step = this.#step + 1;
+    const taken = trainer.step(batches);
+    const readNorm = (): Promise<Float32Array> =>
+      trainer.optimizer.program.outputs.gradientNorm.read();
+    const readings = [taken, trainer.maySkip ? taken.then(readNorm) : readNorm()] as const;
     const flight = Promise.all(readings).then(([loss, [norm]]) => (
       { step, loss, norm, endedAt: performance.now() }
     ));
     // If the step before it fails, nothing will wait for this one.
     flight.catch(() => {});
     return flight;
+  }
+
+  /** Whether the scaled gradients overflowed, so that the step is to be taken again on new data. */
+  async #skipped({ step, loss }: Awaited<Flight>): Promise<boolean> {
+    if (this.#step === step) return false;
+    const scale = await this.job.trainer.optimizer.lossScale();
+    if (!Number.isFinite(loss)) throw this.#diverged(step, `the loss is ${loss}`);
+    if (scale < LEAST_LOSS_SCALE) throw this.#diverged(step, "the gradients overflow at any scale");
+    appendMetric(this.#folder, { step, skipped: 1, loss_scale: scale });
+    this.options.note?.(
+      `Skipped a batch at step ${step}: its gradients overflowed. The loss scale is now ${scale}.`,
+    );
+    return true;
   }
 
   #record({ step, loss, norm, endedAt }: Awaited<Flight>): void {
@@ -166,7 +185,7 @@ class Loop {
       step,
       loss,
       grad_norm: norm,
-      lr_factor: rateFactor(recipe, step - 1),
+      lr_factor: this.job.trainer.rateFactor(step - 1),
       tokens_per_second: Math.round(rate),
       mfu: Number(this.#mfu(rate).toPrecision(3)),
     });
@@ -196,7 +215,9 @@ class Loop {
 
   async #validate(batches?: AsyncIterable<Batch> | Batch[]): Promise<number | undefined> {
     if (!this.meter || !batches) return undefined;
-    const { bpb, tokens } = await this.meter.measure(batches);
+    const { bpb, tokens } = await this.job.trainer.optimizer.withEvaluationWeights(() =>
+      this.meter!.measure(batches)
+    );
     if (!Number.isFinite(bpb)) throw this.#diverged(this.#step, `the validation loss is ${bpb}`);
     appendMetric(this.#folder, { step: this.#step, val_bpb: bpb });
     this.options.note?.(
@@ -219,11 +240,11 @@ class Loop {
     this.#savedAt = performance.now();
   }
 
-  #diverged(step: number, symptom: string): InputError {
+  #diverged(step: number, symptom: string): Diverged {
     const kept = this.#saved
       ? `The checkpoint of step ${this.#saved.step} is untouched; add --overwrite to replace it.`
       : "Nothing was saved.";
-    return new InputError(
+    return new Diverged(
       `Training diverged at step ${step}: ${symptom}. Lower the learning rates (--lr-scale), or ` +
         `raise --warmup-steps. ${kept}`,
     );

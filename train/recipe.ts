@@ -1,9 +1,11 @@
 /** How each weight is trained: which rule it gets, at what rate, and how that changes over a run. */
-import { type Gpt, type Group, optimizers, type Role } from "@dinochat/core";
+import type { Role, WeightSpec } from "@dinochat/core";
+import type { Blocks } from "./optimizer/blocks.ts";
+import { matrixRatio } from "./optimizer/rates.ts";
 
 export interface Recipe {
-  /** For the blocks' matrices. Everything else always gets AdamW. */
-  readonly optimizer: "muon" | "adamw";
+  /** For the blocks' matrices. The rest get AdamW, unless it is in `WHOLE_MODEL`. */
+  readonly optimizer: string;
   readonly steps: number;
   /** Peak learning rates. */
   readonly matrixLr: number;
@@ -18,8 +20,20 @@ export interface Recipe {
   readonly finalLrFrac: number;
   /** The gradients' largest norm; 0 for no clipping. */
   readonly gradClip: number;
+  /** A config's changes to all this. */
+  readonly custom?: {
+    readonly blocks: Blocks;
+    /** The matrices' derived peaks under either optimizer, and the one that a flag gave. */
+    readonly rates: { readonly muon: number; readonly adamw: number; readonly matrixLr?: number };
+    readonly clipGiven: boolean;
+    /** Under gradient release, the micro-batches in a step. */
+    readonly updateRate?: number;
+  };
 }
 
+/** Optimizers that are meant for all of a model's weights at once. */
+const WHOLE_MODEL = ["thorn", "schedule_free_adamw"];
+const MAX_DECAY_RATIO = 5;
 const MOMENTUM = { first: 0.85, last: 0.95, steps: 300 } as const;
 
 /** The fraction of the peak learning rates at a step, counted from 0. */
@@ -31,53 +45,58 @@ export function rateFactor(recipe: Recipe, step: number): number {
   return Math.min(rising, finalLrFrac + (1 - finalLrFrac) * left);
 }
 
-export function parameterGroups(model: Gpt, recipe: Recipe): Group[] {
-  const { matrixLr, embeddingLr, unembeddingLr, scalarLr } = recipe;
-  const rate = (peak: number) => (step: number): number => peak * rateFactor(recipe, step);
-  const adam = (peak: number, beta1: number, beta2: number, weightDecay: number): Group["rule"] =>
-    optimizers.adamW({
-      learningRate: rate(peak),
-      beta1,
-      beta2,
-      weightDecay,
-      epsilon: 1e-10,
-      convention: "torch",
-    });
-  const withRole = (role: Role): Group["parameters"] =>
-    model.parameters.filter((parameter) => parameter.role === role);
-  const named = (...names: string[]): Group["parameters"] =>
-    model.parameters.filter(({ name }) => names.includes(name));
+/** Weights that the recipe trains alike. */
+export interface Slot {
+  readonly weights: readonly WeightSpec[];
+  readonly type: string;
+  readonly options: object;
+  readonly peak: number;
+}
 
-  const matrices = {
-    learningRate: rate(matrixLr),
-    weightDecay: (step: number): number =>
-      recipe.weightDecay * (1 + Math.cos(Math.PI * step / recipe.steps)) / 2,
-  };
-  const momentum = (step: number): number =>
-    MOMENTUM.first + (MOMENTUM.last - MOMENTUM.first) * Math.min(1, step / MOMENTUM.steps);
-  const matrixRule = recipe.optimizer === "muon"
-    ? optimizers.muon({
-      ...matrices,
-      momentum,
-      orthogonalizer: "polar_express",
-      normuonBeta: 0.9,
-      normuonNeurons: "longer_side",
-      scaling: "jordan",
-      cautious: true,
-    })
-    : optimizers.adamW({ ...matrices, beta2: 0.95, epsilon: 1e-8, convention: "torch" });
+export function slotsOf(weights: readonly WeightSpec[], recipe: Recipe): Slot[] {
+  const { optimizer, matrixLr, embeddingLr, unembeddingLr, scalarLr } = recipe;
+  const withRole = (role: Role): WeightSpec[] => weights.filter((weight) => weight.role === role);
+  const named = (...names: string[]): WeightSpec[] =>
+    weights.filter(({ name }) => names.includes(name));
+  const adam = (peak: number, beta1: number, beta2: number, weightDecay: number) =>
+    WHOLE_MODEL.includes(optimizer) ? { peak, type: optimizer, options: { weightDecay } } : {
+      peak,
+      type: "adamw",
+      options: { beta1, beta2, weightDecay, epsilon: 1e-10, convention: "torch" },
+    };
 
   // The betas, decays and ratios between the rates are nanochat's.
   return [
-    { parameters: withRole("matrix"), rule: matrixRule },
-    { parameters: withRole("head"), rule: adam(unembeddingLr, 0.8, 0.96, 0.01) },
-    { parameters: withRole("embedding"), rule: adam(embeddingLr, 0.8, 0.995, 0.001) },
-    { parameters: withRole("valueEmbedding"), rule: adam(embeddingLr / 2, 0.8, 0.995, 0.01) },
-    { parameters: named("residual_scales"), rule: adam(scalarLr / 100, 0.8, 0.95, 0.05) },
-    { parameters: named("x0_scales"), rule: adam(scalarLr, 0.96, 0.95, 0) },
+    { weights: withRole("matrix"), type: optimizer, peak: matrixLr, options: forMatrices(recipe) },
+    { weights: withRole("head"), ...adam(unembeddingLr, 0.8, 0.96, 0.01) },
+    { weights: withRole("embedding"), ...adam(embeddingLr, 0.8, 0.995, 0.001) },
+    { weights: withRole("valueEmbedding"), ...adam(embeddingLr / 2, 0.8, 0.995, 0.01) },
+    { weights: named("residual_scales"), ...adam(scalarLr / 100, 0.8, 0.95, 0.05) },
+    { weights: named("x0_scales"), ...adam(scalarLr, 0.96, 0.95, 0) },
     {
-      parameters: named("smear_gate", "smear_scale", "backout_scale"),
-      rule: adam(0.4 * scalarLr, 0.8, 0.95, 0),
+      weights: named("smear_gate", "smear_scale", "backout_scale"),
+      ...adam(0.4 * scalarLr, 0.8, 0.95, 0),
     },
-  ];
+  ].filter((slot) => slot.weights.length > 0);
+}
+
+function forMatrices({ optimizer, steps, weightDecay: peak }: Recipe): object {
+  // A step takes rate x decay of a weight away, so a large rate must not bring a large decay.
+  const share = optimizer === "muon" ? 1 : Math.min(1, MAX_DECAY_RATIO / matrixRatio(optimizer));
+  const weightDecay = (step: number): number =>
+    share * peak * (1 + Math.cos(Math.PI * step / steps)) / 2;
+  if (optimizer === "adamw") {
+    return { weightDecay, beta2: 0.95, epsilon: 1e-8, convention: "torch" };
+  }
+  if (optimizer !== "muon") return { weightDecay };
+  return {
+    weightDecay,
+    momentum: (step: number): number =>
+      MOMENTUM.first + (MOMENTUM.last - MOMENTUM.first) * Math.min(1, step / MOMENTUM.steps),
+    orthogonalizer: "polar_express",
+    normuonBeta: 0.9,
+    normuonNeurons: "longer_side",
+    scaling: "jordan",
+    cautious: true,
+  };
 }

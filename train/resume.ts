@@ -1,6 +1,7 @@
 /** Decides whether a stage starts, continues or is done, and sets its model up accordingly. */
 import { Gpt, listCheckpoints, loadModel, restoreOptimizer, storage } from "@dinochat/core";
 import { type Job, runLoop } from "./loop.ts";
+import { blockSettings } from "./optimizer/summary.ts";
 import { type Run, SOURCES, type StageCheckpoint } from "./run/run.ts";
 import { changesBetween, refuseChanges, type Settings, toSettings } from "./run/settings.ts";
 import type { LoopOptions, Stage, TrainingResult } from "./stage.ts";
@@ -29,6 +30,15 @@ export async function trainStage(
     : new Gpt(device, stage.config).initialize(stage.seed);
   const batches = await stage.batches(saved?.training.data, model);
   const trainer = await Trainer.create(model, recipe, { rows, length });
+  options.onOptimizer?.(stage.plan.summary);
+  if (trainer.optimizer.settings.qkClipThreshold !== 0) {
+    const effect = trainer.optimizer.needsLogits
+      ? "rescales weights, but not logits"
+      : "never acts";
+    note?.(
+      `QK-norm keeps attention logits under ${model.logitBound.toFixed(1)}, so QK-clip ${effect}.`,
+    );
+  }
   const machine = `${device.name}: ${device.backend.description}, --device-batch-size ${rows}`;
   if (saved) {
     restoreOptimizer(trainer.optimizer, saved);
@@ -50,9 +60,9 @@ function discard(folder: string): void {
   for (const path of listCheckpoints(folder).reverse()) storage.remove(path);
 }
 
-function settingsOf({ config, plan, length, seed, data }: Stage): Settings {
-  const { steps, optimizer, ...rates } = plan.recipe;
-  return toSettings({
+export function settingsOf({ config, plan, length, seed, data }: Stage): Settings {
+  const { steps, optimizer, custom: _, ...rates } = plan.recipe;
+  const flags = toSettings({
     data: data.fingerprint,
     ...config,
     maxSeqLen: length,
@@ -62,14 +72,15 @@ function settingsOf({ config, plan, length, seed, data }: Stage): Settings {
     optimizer,
     ...rates,
   });
+  return { ...flags, ...blockSettings(plan.recipe) };
 }
 
 /** The checkpoint to continue from, or undefined to start afresh. */
-function findResumable(
+export function findResumable(
   run: Run,
   { source, inputs }: Stage,
   settings: Settings,
-  { overwrite, note }: LoopOptions,
+  { overwrite, note }: Pick<LoopOptions, "overwrite" | "note">,
 ): StageCheckpoint | undefined {
   const saved = run.latest(source);
   if (!saved) return undefined;

@@ -1,14 +1,15 @@
 /** What the training loop is given: a stage's plan and data, and how to run and watch it. */
-import type { Device, Gpt, GptConfig } from "@dinochat/core";
+import { type Device, type Gpt, type GptConfig, InputError } from "@dinochat/core";
 import type { Batch, BatchSource, CorpusOptions } from "@dinochat/data";
-import type { TrainingPlan } from "./derive.ts";
+import type { StagePlan } from "./optimizer/plan.ts";
+import type { Summary } from "./optimizer/summary.ts";
 import type { Inputs, Source, StageCheckpoint } from "./run/run.ts";
 import type { Trainer } from "./trainer.ts";
 
 export interface Stage {
   readonly source: Source;
   readonly config: GptConfig;
-  readonly plan: TrainingPlan;
+  readonly plan: StagePlan;
   /** Tokens in a row. */
   readonly length: number;
   readonly seed: number;
@@ -40,9 +41,13 @@ export interface LoopOptions {
   readonly evalEvery?: number;
   /** Targets in each validation but the last. */
   readonly evalTokens?: number;
+  /** Also validate the last step on those targets, so that a curve of them reaches the end. */
+  readonly sampleAtEnd?: boolean;
   /** In steps; 0 for only at the end. Default: every five minutes. */
   readonly saveEvery?: number;
   note?(text: string): void;
+  /** Hears which weight got which optimizer, before the first step. */
+  onOptimizer?(summary: Summary): void;
   onStep?(report: StepReport): void;
   /** Called as the steps begin. When its signal aborts, the loop saves and throws `Interrupted`. */
   watchForStop?(): { signal: AbortSignal } & Disposable;
@@ -75,6 +80,9 @@ export interface TrainingDetails {
 export class Interrupted extends Error {
   override name = "Interrupted";
 }
+
+/** A loss, a gradient or a weight was not finite. */
+export class Diverged extends InputError {}
 
 /** A few rows' worth gives the trend. */
 export const DEFAULT_EVAL_TOKENS = 16_384;

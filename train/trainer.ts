@@ -1,7 +1,16 @@
 /** One training step: gradients over some micro-batches, then one update. */
-import { type Gpt, Optimizer, packedRows, type Program, type Variable } from "@dinochat/core";
+import {
+  type Gpt,
+  Optimizer,
+  packedRows,
+  type Program,
+  type Tensor,
+  type Variable,
+  weightSpecs,
+} from "@dinochat/core";
 import type { Batch } from "@dinochat/data";
-import { parameterGroups, type Recipe } from "./recipe.ts";
+import { assign, type Assignment } from "./optimizer/assign.ts";
+import type { Recipe } from "./recipe.ts";
 
 export class Trainer {
   private constructor(
@@ -9,6 +18,7 @@ export class Trainer {
     /** The forward and backward pass over one micro-batch. */
     readonly pass: Program,
     private readonly variables: Record<keyof Batch | "weight" | "loss", Variable>,
+    private readonly matrices: Assignment,
   ) {}
 
   /** A micro-batch is `rows` rows of `length` tokens: by default, the model's context. */
@@ -18,16 +28,38 @@ export class Trainer {
     { rows, length = model.config.maxSeqLen }: { rows: number; length?: number },
   ): Promise<Trainer> {
     const { device } = model;
-    const groups = parameterGroups(model, recipe);
-    const optimizer = await Optimizer.create(device, groups, { globalClipnorm: recipe.gradClip });
+    const { groups, settings } = assign(weightSpecs(model.config), recipe);
+    const byName = new Map(model.parameters.map((parameter) => [parameter.name, parameter]));
+    // Finding the largest logits costs a second attention, so a threshold out of reach is not watched.
+    const { qkClipThreshold: threshold } = settings;
+    const outOfReach = typeof threshold === "number" && threshold >= model.logitBound;
+    const optimizer = await Optimizer.create(
+      device,
+      groups.map(({ rule, weights }) => (
+        { rule, parameters: weights.map(({ name }) => byName.get(name)!) }
+      )),
+      { ...settings, attention: outOfReach ? [] : model.attentionLayers },
+    );
     const [tokens, targets, positions] = [0, 1, 2].map(() => device.variable([rows, length]));
     const [weight, loss] = [device.variable([]), device.variable([])];
     const pass = await device.compile(() => {
-      const part = model.loss(packedRows(tokens, positions), targets, weight);
+      const logits: Tensor[] | undefined = optimizer.needsLogits ? [] : undefined;
+      const part = model.loss(packedRows(tokens, positions, logits), targets, weight);
       loss.assign(loss.add(part));
-      optimizer.accumulate(part);
+      optimizer.accumulate(part, logits);
     });
-    return new Trainer(optimizer, pass, { tokens, targets, positions, weight, loss });
+    return new Trainer(optimizer, pass, { tokens, targets, positions, weight, loss }, groups[0]);
+  }
+
+  /** Under dynamic loss scaling, a step must be awaited, and may leave `optimizer.steps` as it was. */
+  get maySkip(): boolean {
+    return this.optimizer.settings.dynamicLossScale;
+  }
+
+  /** The matrices' learning rate at a step, as a fraction of its peak. */
+  rateFactor(step: number): number {
+    const { rate, peak } = this.matrices;
+    return peak > 0 ? Number((rate(step) / peak).toPrecision(12)) : 0;
   }
 
   /**
@@ -38,15 +70,19 @@ export class Trainer {
     const { tokens, targets, positions, weight, loss } = this.variables;
     let counted = 0;
     for (const batch of batches) for (const target of batch.targets) if (target >= 0) counted++;
-    weight.write([1 / Math.max(1, counted)]);
+    // The optimizer takes the mean over its calls, so each call's share is weighed as a whole batch.
+    const { gradientAccumulationSteps, updateRate } = this.optimizer.settings;
+    const calls = gradientAccumulationSteps * updateRate;
+    weight.write([calls / Math.max(1, counted)]);
     loss.write([0]);
-    for (const batch of batches) {
+    let updated: Promise<boolean> | undefined;
+    for (const [i, batch] of batches.entries()) {
       tokens.write(batch.tokens);
       targets.write(batch.targets);
       positions.write(batch.positions);
       this.pass.run();
+      if ((i + 1) % (batches.length / calls) === 0) updated = this.optimizer.step();
     }
-    this.optimizer.step();
-    return loss.read().then(([mean]) => mean);
+    return Promise.all([loss.read(), updated]).then(([[sum]]) => sum / calls);
   }
 }

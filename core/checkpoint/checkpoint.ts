@@ -30,6 +30,7 @@ export class NotFiniteError extends Error {
 const FORMAT = { format: "dinochat checkpoint", version: 1 };
 const DESCRIPTION = "checkpoint.json";
 const NAME = /^step_(\d+)$/;
+const TRAINED = "/trained";
 /** The one before the newest is there to go back to. */
 const KEPT = 2;
 
@@ -46,10 +47,21 @@ export async function saveCheckpoint<Training>(
   }
   Deno.mkdirSync(draft, { recursive: true });
   try {
-    const sha256 = {
-      model: await writeSafetensors(fileOf(draft, "model"), finite(weightsOf(model))),
-      optimizer: await writeSafetensors(fileOf(draft, "optimizer"), finite(optimizer.state)),
-    };
+    // Whoever loads the model gets the weights to evaluate. Those to train go with the optimizer.
+    const sha256 = await optimizer.withEvaluationWeights(async (trained) => {
+      const weights = weightsOf(model);
+      const state = new Map<string, TensorSource>(optimizer.state);
+      for (const [name, values] of trained) {
+        state.set(name + TRAINED, {
+          shape: weights.get(name)!.shape,
+          read: () => Promise.resolve(values),
+        });
+      }
+      return {
+        model: await writeSafetensors(fileOf(draft, "model"), finite(weights)),
+        optimizer: await writeSafetensors(fileOf(draft, "optimizer"), finite(state)),
+      };
+    });
     const content = { step, config: model.config, sha256, training };
     storage.writeJson(join(draft, DESCRIPTION), FORMAT, content);
     Deno.renameSync(draft, path);
@@ -84,8 +96,11 @@ export function loadModel(device: Device, checkpoint: Checkpoint): Gpt {
   return model;
 }
 
+/** Also puts the weights to train in the place of those to evaluate, where the two differ. */
 export function restoreOptimizer(optimizer: Optimizer, checkpoint: Checkpoint): void {
-  load(checkpoint, "optimizer", optimizer.state);
+  const trained = optimizer.groups.flatMap(({ parameters }) => parameters)
+    .map(({ name, value }) => [name + TRAINED, value] as const);
+  load(checkpoint, "optimizer", new Map([...optimizer.state, ...trained]));
   optimizer.steps = checkpoint.step;
 }
 
@@ -93,7 +108,7 @@ type Part = keyof Checkpoint["sha256"];
 
 function load(checkpoint: Checkpoint, part: Part, variables: ReadonlyMap<string, Variable>): void {
   const file = fileOf(checkpoint.path, part);
-  const unfilled = new Set(variables.keys());
+  const unfilled = new Set(variables.keys().filter((name) => !name.endsWith(TRAINED)));
   try {
     const sha256 = ifFound(() =>
       readSafetensors(file, ({ name, shape, values }) => {
@@ -127,7 +142,7 @@ function weightsOf(model: Gpt): Map<string, Variable> {
   return new Map(model.parameters.map(({ name, value }) => [name, value]));
 }
 
-function finite(variables: ReadonlyMap<string, Variable>): Map<string, TensorSource> {
+function finite(variables: ReadonlyMap<string, TensorSource>): Map<string, TensorSource> {
   return new Map([...variables].map(([name, variable]) => {
     const read = async (): Promise<Float32Array> => {
       const values = await variable.read();

@@ -95,6 +95,13 @@ export function buildWeights<T>(config: GptConfig, make: (spec: WeightSpec) => T
   return { ...weights, mixing };
 }
 
+/** Allocates nothing. */
+export function weightSpecs(config: GptConfig): WeightSpec[] {
+  const specs: WeightSpec[] = [];
+  buildWeights(config, (spec) => specs.push(spec));
+  return specs;
+}
+
 export interface ModelCost {
   readonly parameters: number;
   /** Those of the blocks and the head, by which scaling laws measure a model. */

@@ -65,18 +65,37 @@ function parseYaml(file: string, lines: readonly string[]): unknown {
   }
 }
 
-/** The parser keeps no positions, so a key's line is found by looking for it, section by section. */
+/** The lines of the block under line `start`, or of the list item that begins there. */
+function linesUnder(lines: readonly string[], start: number): number[] {
+  const indent = (i: number): number => lines[i].search(/\S/);
+  const isItem = (i: number): boolean => /^\s*-(\s|$)/.test(lines[i]);
+  const after = [...lines.keys()].filter((i) => i > start && /^\s*[^\s#]/.test(lines[i]));
+  // A list may stand level with its key.
+  const end = after.findIndex((i) =>
+    start >= 0 && indent(i) + Number(isItem(i) && !isItem(start)) <= indent(start)
+  );
+  return end < 0 ? after : after.slice(0, end);
+}
+
+/**
+ * The parser keeps no positions, so a key's line is found by looking for it, section by section.
+ * A number is a place in a list. A missing key gets the line of the block that lacks it.
+ */
 function findLine(lines: readonly string[], keys: readonly string[]): number | undefined {
-  const margin = lines.find((line) => /^\s*[\w"']/.test(line))?.search(/\S/);
   let found = -1;
   for (const key of keys) {
-    const pattern = new RegExp(`(^|[\\s{,])["']?${RegExp.escape(key)}["']?\\s*:`);
-    const candidates = [...lines.keys()].filter((i) =>
-      i >= found && !/^\s*#/.test(lines[i]) && pattern.test(lines[i])
-    );
-    if (candidates.length === 0) return undefined;
-    const unindented = candidates.find((i) => lines[i].search(/\S/) === margin);
-    found = found < 0 ? unindented ?? candidates[0] : candidates[0];
+    const isIndex = /^\d+$/.test(key);
+    const pattern = isIndex
+      ? /^\s*-(\s|$)/
+      : new RegExp(`(^|[\\s{,])["']?${RegExp.escape(key)}["']?\\s*:`);
+    const ownLine = !isIndex && /^\s*-|\{/.test(lines[found] ?? "") ? [found] : [];
+    const candidates = [...ownLine, ...linesUnder(lines, found)]
+      .filter((i) => pattern.test(lines[i]));
+    const margin = Math.min(...candidates.map((i) => lines[i].search(/\S/)));
+    const outermost = candidates.filter((i) => lines[i].search(/\S/) === margin);
+    const line = outermost.at(isIndex ? Number(key) : 0);
+    if (line === undefined) break;
+    found = line;
   }
   return found < 0 ? undefined : found + 1;
 }

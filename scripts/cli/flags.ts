@@ -2,7 +2,17 @@
 
 import { homedir } from "node:os";
 import { InputError } from "@dinochat/core";
+import type { Located } from "@dinochat/train";
+import { parse } from "@std/yaml";
 import { findName, quote, suggest } from "./_names.ts";
+
+/** Names the place of a key, given the keys that lead to it, such as `run.yaml, line 3`. */
+export type Locate = (keys: readonly string[]) => string;
+
+/** How an error about a key's value begins. */
+export function subjectAt(keys: readonly string[], locate: Locate): string {
+  return `${locate(keys)}: ${keys.join(".")}`;
+}
 
 export interface Flag<T> {
   description: string;
@@ -13,6 +23,8 @@ export interface Flag<T> {
   default: T;
   /** Throws an `InputError` that starts with `subject`, which says where the words came from. */
   parse(words: readonly string[], subject: string): T;
+  /** Takes the place of `parse` in a config file, for a flag that may hold nested keys there. */
+  parseBlock?(value: unknown, keys: readonly string[], locate: Locate): T;
 }
 
 export type Flags = Record<string, Flag<unknown>>;
@@ -162,6 +174,50 @@ export function choices<C extends string, D extends readonly C[] | undefined = u
     if (names.length === 0) refuse(subject, `some of ${allowed.join(", ")}`, words.join(" "));
     return [...new Set(names.map((name) => readChoice(name, subject, allowed)))];
   });
+}
+
+/** A list of names, each with any factors after a colon: `--optimizers adamw muon:0.5,1,2`. */
+export function scaledNames(
+  description: string,
+): Flag<{ name: string; scales: number[]; subject: string }[] | undefined> {
+  const read = numberReader(false, { min: 0 });
+  return list(description, "NAME[:X,...]...", undefined, (words, subject) =>
+    // A comma before a letter begins the next name.
+    words.flatMap((word) => word.split(/,\s*(?=[a-z])/i)).map((word) => {
+      const [name, factors] = word.split(/:(.*)/s);
+      const scales = factors?.split(",").map((factor) => read(factor, `${subject}: a scale`));
+      return { name: name.trim(), scales: scales ?? [], subject };
+    }));
+}
+
+/** `--lr-scales 0.5,1,2`, or any spelling of a list. */
+export function numbers(description: string, bounds: Bounds = {}): Flag<number[] | undefined> {
+  const read = numberReader(false, bounds);
+  return list(
+    description,
+    "X,...",
+    undefined,
+    (words, subject) => words.flatMap((word) => word.split(",")).map((word) => read(word, subject)),
+  );
+}
+
+/** A word, or nested YAML, which the stage checks. On the command line that is `{key: value}`. */
+export function block(description: string, placeholder: string): Flag<Located | undefined> {
+  const read: WordReader<Located> = (word, flag) => {
+    const subject = (keys: readonly string[]): string => [flag, ...keys].join(".");
+    if (!/^\s*[{[]/.test(word)) return { value: word, subject };
+    try {
+      return { value: parse(word, { schema: "failsafe" }), subject };
+    } catch {
+      return refuse(flag, "YAML such as {type: NAME, key: 1}", word);
+    }
+  };
+  return {
+    ...scalar(description, placeholder, undefined, read),
+    parseBlock: (value, keys, locate) => (
+      { value, subject: (inner) => subjectAt([...keys, ...inner], locate) }
+    ),
+  };
 }
 
 /** The flags that every command takes. */

@@ -2,7 +2,7 @@
 
 import { InputError } from "@dinochat/core";
 import { findName, quote, snakeCase, suggest } from "./_names.ts";
-import type { Flag, Flags } from "./flags.ts";
+import { type Flag, type Flags, type Locate, subjectAt, type Values } from "./flags.ts";
 
 /** The keys that are allowed: flags, and a section for each stage that the command runs. */
 export interface Schema {
@@ -15,9 +15,6 @@ export interface Settings {
   values: Record<string, unknown>;
   stages: Record<string, Settings>;
 }
-
-/** Names the place of a key, given the keys that lead to it, such as `run.yaml, line 3`. */
-export type Locate = (keys: readonly string[]) => string;
 
 export function isMapping(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
@@ -65,12 +62,41 @@ export function readSettings(
       const advice = adviceOnKey(typed, schema);
       throw new InputError(`${place}: unknown key ${quote(keys.join("."))}.${advice}`);
     }
-    const subject = `${place}: ${keys.join(".")}`;
+    const subject = subjectAt(keys, locate);
     if (key in settings.values || key in settings.stages) {
       throw new InputError(`${subject} is set twice, in different spellings. Remove one.`);
     }
-    if (key in schema.flags) settings.values[key] = readValue(value, schema.flags[key], subject);
-    else settings.stages[key] = readSettings(value, schema.stages[key], locate, keys);
+    const flag = schema.flags[key];
+    if (!flag) settings.stages[key] = readSettings(value, schema.stages[key], locate, keys);
+    else if (flag.parseBlock && value !== null) {
+      settings.values[key] = flag.parseBlock(value, keys, locate);
+    } else settings.values[key] = readValue(value, flag, subject);
   }
   return settings;
+}
+
+/** For config files alone: sections with names of the user's choosing, each with some of `flags`. */
+export function sections<F extends Flags>(
+  description: string,
+  flags: F,
+): Flag<Map<string, Partial<Values<F>>> | undefined> {
+  const expected = (subject: string): never => {
+    throw new InputError(`${subject} must be named sections in a config file. See --help.`);
+  };
+  return {
+    description,
+    placeholder: "SECTIONS",
+    shape: "scalar",
+    default: undefined,
+    parse: (_, subject) => expected(subject),
+    parseBlock(value, keys, locate) {
+      if (!isMapping(value)) return expected(subjectAt(keys, locate));
+      return new Map(
+        Object.entries(value).map(([name, section]) => {
+          const { values } = readSettings(section, { flags, stages: {} }, locate, [...keys, name]);
+          return [name, values as Partial<Values<F>>];
+        }),
+      );
+    },
+  };
 }

@@ -1,6 +1,6 @@
 /** What several commands have in common: flags, the device, and the watching of a training run. */
 
-import { type Device, type DeviceOptions, openDevice } from "@dinochat/core";
+import { type Device, type DeviceOptions, openDevice, optimizers } from "@dinochat/core";
 import {
   Interrupted,
   type LoopOptions,
@@ -9,10 +9,12 @@ import {
   type TrainingResult,
 } from "@dinochat/train";
 import {
+  block,
   boolean,
   choice,
   type Context,
   formatDuration,
+  formatTable,
   integer,
   number,
   paths,
@@ -30,11 +32,13 @@ export const OVERWRITE_FLAG = boolean("Replace work that was done with other set
 export const MEASURE_AGAIN_FLAG = boolean("Measure again, even if the result is stored");
 
 /** Those without a default are derived from the model's size. */
-export const TRAINING_FLAGS = {
+export const RECIPE_FLAGS = {
   numIterations: integer("Steps to train for", { min: 1 }),
   deviceBatchSize: integer("Rows in a micro-batch; lower it to save memory", { min: 1 }),
   totalBatchSize: integer("Tokens in a step", { min: 1 }),
-  optimizer: choice("For the blocks' matrices; default: muon", ["muon", "adamw"]),
+  optimizer: block(`${optimizers.names().join(", ")}, or a block; default: muon`, "NAME"),
+  lrSchedule: block("The learning rate of every weight, step by step", "BLOCK"),
+  groupedLrSchedule: block("The same, with groups of weights that have their own", "BLOCK"),
   lrScale: number("Multiplies the derived learning rates", { min: 0 }),
   matrixLr: number("Peak learning rate of the blocks' matrices", { min: 0 }),
   embeddingLr: number("Peak learning rate of the embeddings", { min: 0 }),
@@ -45,6 +49,10 @@ export const TRAINING_FLAGS = {
   warmdownRatio: number("Last part of the run, over which they fall", { min: 0, max: 1 }),
   finalLrFrac: number("Fraction of the peak at which they end", { min: 0, max: 1 }),
   gradClip: number("Largest norm of the gradients; 0 for any", { min: 0 }),
+};
+
+export const TRAINING_FLAGS = {
+  ...RECIPE_FLAGS,
   evalEvery: integer("Steps between validations; 0 for the end only; default: 5 in all", {
     min: 0,
   }),
@@ -75,6 +83,14 @@ export async function watchTraining(
     const result = await train({
       device,
       note: context.note,
+      onOptimizer({ rows, settings, warnings }) {
+        context.note(
+          formatTable(["optimizer", "peak rate", "schedule", "parameters"], rows),
+          "dim",
+        );
+        if (settings.length > 0) context.note(`For all: ${settings.join(", ")}.`, "dim");
+        for (const warning of warnings) context.note(`Warning: ${warning}`, "bold");
+      },
       onStep: (report) => context.progress.update({ label, ...report }),
       watchForStop,
     });

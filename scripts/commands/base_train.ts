@@ -1,28 +1,37 @@
 /** `base_train`: pretrains a new model on text. */
 
-import { pretrain, Run } from "@dinochat/train";
+import { pretrain, type PretrainOptions, Run } from "@dinochat/train";
 import { choice, defineCommand, integer, number, string } from "../cli/mod.ts";
 import { TEXT_FLAGS, TRAINING_FLAGS, watchTraining } from "./_shared.ts";
+
+/** The model, and how long it trains. */
+export const MODEL_FLAGS = {
+  arch: choice("The architecture", ["modern", "classic"], { default: "modern" }),
+  depth: integer("Layers; whatever is not given follows from this", { min: 1, default: 4 }),
+  width: integer("Channels; default: 64 a layer", { min: 1 }),
+  headDim: integer("Channels in an attention head", { min: 2 }),
+  kvHeads: integer("Key and value heads; default: one for each head", { min: 1 }),
+  maxSeqLen: integer("The context, in tokens", { min: 2, default: 256 }),
+  windowPattern: string("Layers that see a Short window or the Long context, such as SSSL"),
+  targetFlops: number("Train for this many FLOPs, unless --num-iterations", { min: 1 }),
+  targetParamDataRatio: number("Or for this many tokens a parameter", { min: 0.001 }),
+};
+
+export function modelOf(flags: PretrainOptions["model"]): PretrainOptions["model"] {
+  const { arch, depth, width, headDim, kvHeads, maxSeqLen, windowPattern } = flags;
+  return { arch, depth, width, headDim, kvHeads, maxSeqLen, windowPattern };
+}
 
 export default defineCommand({
   summary: "Pretrain the model",
   example: "--data books --depth 6 --num-iterations 2000",
   flags: {
     ...TEXT_FLAGS,
-    arch: choice("The architecture", ["modern", "classic"], { default: "modern" }),
-    depth: integer("Layers; whatever is not given follows from this", { min: 1, default: 4 }),
-    width: integer("Channels; default: 64 a layer", { min: 1 }),
-    headDim: integer("Channels in an attention head", { min: 2 }),
-    kvHeads: integer("Key and value heads; default: one for each head", { min: 1 }),
-    maxSeqLen: integer("The context, in tokens", { min: 2, default: 256 }),
-    windowPattern: string("Layers that see a Short window or the Long context, such as SSSL"),
-    targetFlops: number("Train for this many FLOPs, unless --num-iterations", { min: 1 }),
-    targetParamDataRatio: number("Or for this many tokens a parameter", { min: 0.001 }),
+    ...MODEL_FLAGS,
     ...TRAINING_FLAGS,
   },
   run(flags, context) {
-    const { arch, depth, width, headDim, kvHeads, maxSeqLen, windowPattern } = flags;
-    const model = { arch, depth, width, headDim, kvHeads, maxSeqLen, windowPattern };
+    const model = modelOf(flags);
     return watchTraining(
       "base_train",
       flags,

@@ -13,6 +13,7 @@ export const COMMANDS: Registry = {
   chat_eval: () => import("./chat_eval.ts"),
   chat_cli: () => import("./chat_cli.ts"),
   report: () => import("./report.ts"),
+  compare: () => import("./compare.ts"),
   doctor: () => import("./doctor.ts"),
   bench: () => import("./bench.ts"),
 };

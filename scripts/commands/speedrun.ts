@@ -1,11 +1,12 @@
 /** `speedrun`: every stage in turn, from raw text to a chat model. */
 
+import { gptConfig } from "@dinochat/core";
 import { showReply, type TaskScore } from "@dinochat/eval";
-import { chatEvalName, PRESETS, Run } from "@dinochat/train";
+import { chatEvalName, matrixOptimizer, planStage, PRESETS, Run } from "@dinochat/train";
 import { type Context, defineCommand, formatDuration } from "../cli/mod.ts";
 import { OVERWRITE_FLAG, TEXT_FLAGS } from "./_shared.ts";
 import base_eval from "./base_eval.ts";
-import base_train from "./base_train.ts";
+import base_train, { modelOf } from "./base_train.ts";
 import chat_eval from "./chat_eval.ts";
 import chat_sft from "./chat_sft.ts";
 import report from "./report.ts";
@@ -33,6 +34,12 @@ export default defineCommand({
     announce("1/5 The tokenizer");
     const vocabulary = stages.tok_train.data ? {} : { ...text, holdOut: true };
     await tok_train.run(replacing({ ...stages.tok_train, ...vocabulary }), context);
+    // A mistake in fine-tuning's optimizer must not wait for pretraining to end.
+    const { vocabSize } = new Run(flags.dir).tokenizer();
+    const config = gptConfig({ ...modelOf(stages.base_train), vocabSize });
+    const { maxSeqLen = config.maxSeqLen } = stages.chat_sft;
+    const optimizer = matrixOptimizer(config, planStage(config, stages.base_train).recipe);
+    planStage({ ...config, maxSeqLen }, stages.chat_sft, { optimizer });
     announce("2/5 Pretraining");
     const base = await base_train.run(replacing({ ...stages.base_train, ...text }), context);
     announce("3/5 The base model");

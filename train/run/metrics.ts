@@ -13,6 +13,9 @@ export interface Metric {
   readonly tokens_per_second?: number;
   readonly mfu?: number;
   readonly val_bpb?: number;
+  /** 1 if dynamic loss scaling threw a batch away on the way to this step. */
+  readonly skipped?: number;
+  readonly loss_scale?: number;
 }
 
 const VERSION = 1;

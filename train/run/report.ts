@@ -162,7 +162,9 @@ function settings(run: Run): Block[] {
     );
   }
   const stages = trained(run);
-  const keys = Object.keys(stages[0]?.settings ?? {}).filter((key) => !(key in FINGERPRINTS));
+  const keys = [...new Set(stages.flatMap(({ settings }) => Object.keys(settings)))].filter((key) =>
+    !(key in FINGERPRINTS)
+  );
   const rows = keys.map((key) => [key, ...stages.map((stage) => showSetting(stage.settings[key]))]);
   return [...facts.map(paragraph), ...table(["setting", ...stages.map((s) => s.source)], rows)];
 }

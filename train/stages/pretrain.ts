@@ -1,13 +1,13 @@
 /** Pretraining: a new model learns to continue plain text. */
 import { type GptConfig, gptConfig, modelCost } from "@dinochat/core";
 import { type CorpusOptions, openCorpus, textBatches, validationBatches } from "@dinochat/data";
-import { planTraining, type TrainingChoices } from "../derive.ts";
+import { planStage, type StageChoices } from "../optimizer/plan.ts";
 import { trainStage } from "../resume.ts";
 import type { Run } from "../run/run.ts";
 import type { LoopOptions, Stage, TrainingResult } from "../stage.ts";
 import { absolute, count } from "./_private.ts";
 
-export interface PretrainOptions extends LoopOptions, CorpusOptions, TrainingChoices {
+export interface PretrainOptions extends LoopOptions, CorpusOptions, StageChoices {
   readonly model: Pick<GptConfig, "depth"> & Partial<Omit<GptConfig, "vocabSize">>;
   readonly seed: number;
 }
@@ -17,13 +17,20 @@ const USEFUL_EPOCHS = 4;
 
 export async function pretrain(run: Run, options: PretrainOptions): Promise<TrainingResult> {
   const began = performance.now();
+  return await trainStage(run, await pretraining(run, options), options, began);
+}
+
+export async function pretraining(
+  run: Run,
+  options: Omit<PretrainOptions, "device">,
+): Promise<Stage> {
   const { seed, note } = options;
   const tokenizer = run.tokenizer();
   const config = gptConfig({ ...options.model, vocabSize: tokenizer.vocabSize });
-  const plan = planTraining(config, options);
+  const plan = planStage(config, options);
   const corpus = await openCorpus(options);
   const shape = { rows: plan.rows, length: config.maxSeqLen };
-  const stage: Stage = {
+  return {
     source: "base",
     config,
     plan,
@@ -51,5 +58,4 @@ export async function pretrain(run: Run, options: PretrainOptions): Promise<Trai
     validation: (maxTokens) =>
       validationBatches(corpus.validation(), tokenizer, { ...shape, maxTokens }),
   };
-  return await trainStage(run, stage, options, began);
 }

@@ -7,7 +7,7 @@ import {
   readConversations,
 } from "@dinochat/data";
 import { type Conversation, renderConversation, type Tokenizer } from "@dinochat/tokenizer";
-import { planTraining, type TrainingChoices } from "../derive.ts";
+import { matrixOptimizer, planStage, type StageChoices } from "../optimizer/plan.ts";
 import { trainStage } from "../resume.ts";
 import { lineageOf, type Run } from "../run/run.ts";
 import { fingerprint } from "../run/settings.ts";
@@ -15,7 +15,7 @@ import type { LoopOptions, Stage, TrainingResult } from "../stage.ts";
 import { absolute, count } from "./_private.ts";
 
 export interface SftOptions
-  extends LoopOptions, Omit<TrainingChoices, "targetFlops" | "targetParamDataRatio"> {
+  extends LoopOptions, Omit<StageChoices, "targetFlops" | "targetParamDataRatio"> {
   /** JSONL files. Default: generated conversations. */
   readonly data?: string[];
   readonly valData?: string[];
@@ -52,14 +52,14 @@ export async function fineTune(run: Run, options: SftOptions): Promise<TrainingR
   if (options.epochs !== undefined && !data) {
     throw new InputError("--epochs counts passes over --data. Give that, or --num-iterations.");
   }
+  const { lrScale, weightDecay } = DEFAULTS;
+  const defaults = {
+    optimizer: matrixOptimizer(config, parent.training.recipe),
+    lrScale,
+    weightDecay,
+  };
   const planFor = (numIterations: number): Stage["plan"] =>
-    planTraining({ ...config, maxSeqLen: length }, {
-      ...options,
-      numIterations,
-      optimizer: options.optimizer ?? parent.training.recipe.optimizer,
-      lrScale: options.lrScale ?? DEFAULTS.lrScale,
-      weightDecay: options.weightDecay ?? DEFAULTS.weightDecay,
-    });
+    planStage({ ...config, maxSeqLen: length }, { ...options, numIterations }, defaults);
   const { rows, tokensPerStep } = planFor(1);
   const shape = { rows, length, seed };
 
