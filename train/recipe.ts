@@ -23,9 +23,10 @@ export interface Recipe {
   /** A config's changes to all this. */
   readonly custom?: {
     readonly blocks: Blocks;
-    /** The matrices' derived peaks under either optimizer, and the one that a flag gave. */
-    readonly rates: { readonly muon: number; readonly adamw: number; readonly matrixLr?: number };
-    readonly clipGiven: boolean;
+    /** The matrices' derived peaks under either optimizer. */
+    readonly rates: { readonly muon: number; readonly adamw: number };
+    /** The recipe's keys that the user gave, which are taken as they are. */
+    readonly given: readonly string[];
     /** Under gradient release, the micro-batches in a step. */
     readonly updateRate?: number;
   };
@@ -45,42 +46,46 @@ export function rateFactor(recipe: Recipe, step: number): number {
   return Math.min(rising, finalLrFrac + (1 - finalLrFrac) * left);
 }
 
+export const RATE_KEYS = ["matrixLr", "embeddingLr", "unembeddingLr", "scalarLr"] as const;
+type RateKey = typeof RATE_KEYS[number];
+
 /** Weights that the recipe trains alike. */
 export interface Slot {
   readonly weights: readonly WeightSpec[];
   readonly type: string;
   readonly options: object;
   readonly peak: number;
+  /** The key of the recipe that the peak follows. */
+  readonly flag: RateKey;
 }
 
 export function slotsOf(weights: readonly WeightSpec[], recipe: Recipe): Slot[] {
-  const { optimizer, matrixLr, embeddingLr, unembeddingLr, scalarLr } = recipe;
+  const { optimizer } = recipe;
   const withRole = (role: Role): WeightSpec[] => weights.filter((weight) => weight.role === role);
   const named = (...names: string[]): WeightSpec[] =>
     weights.filter(({ name }) => names.includes(name));
-  const adam = (peak: number, beta1: number, beta2: number, weightDecay: number) =>
-    WHOLE_MODEL.includes(optimizer) ? { peak, type: optimizer, options: { weightDecay } } : {
-      peak,
+  const rate = (flag: RateKey, share = 1) => ({ flag, peak: share * recipe[flag] });
+  const adam = (beta1: number, beta2: number, weightDecay: number) =>
+    WHOLE_MODEL.includes(optimizer) ? { type: optimizer, options: { weightDecay } } : {
       type: "adamw",
       options: { beta1, beta2, weightDecay, epsilon: 1e-10, convention: "torch" },
     };
+  const gates = named("smear_gate", "smear_scale", "backout_scale");
 
   // The betas, decays and ratios between the rates are nanochat's.
   return [
-    { weights: withRole("matrix"), type: optimizer, peak: matrixLr, options: forMatrices(recipe) },
-    { weights: withRole("head"), ...adam(unembeddingLr, 0.8, 0.96, 0.01) },
-    { weights: withRole("embedding"), ...adam(embeddingLr, 0.8, 0.995, 0.001) },
-    { weights: withRole("valueEmbedding"), ...adam(embeddingLr / 2, 0.8, 0.995, 0.01) },
-    { weights: named("residual_scales"), ...adam(scalarLr / 100, 0.8, 0.95, 0.05) },
-    { weights: named("x0_scales"), ...adam(scalarLr, 0.96, 0.95, 0) },
-    {
-      weights: named("smear_gate", "smear_scale", "backout_scale"),
-      ...adam(0.4 * scalarLr, 0.8, 0.95, 0),
-    },
+    { weights: withRole("matrix"), ...rate("matrixLr"), type: optimizer, options: tuned(recipe) },
+    { weights: withRole("head"), ...rate("unembeddingLr"), ...adam(0.8, 0.96, 0.01) },
+    { weights: withRole("embedding"), ...rate("embeddingLr"), ...adam(0.8, 0.995, 0.001) },
+    { weights: withRole("valueEmbedding"), ...rate("embeddingLr", 0.5), ...adam(0.8, 0.995, 0.01) },
+    { weights: named("residual_scales"), ...rate("scalarLr", 0.01), ...adam(0.8, 0.95, 0.05) },
+    { weights: named("x0_scales"), ...rate("scalarLr"), ...adam(0.96, 0.95, 0) },
+    { weights: gates, ...rate("scalarLr", 0.4), ...adam(0.8, 0.95, 0) },
   ].filter((slot) => slot.weights.length > 0);
 }
 
-function forMatrices({ optimizer, steps, weightDecay: peak }: Recipe): object {
+/** The options of the matrices' optimizer. */
+function tuned({ optimizer, steps, weightDecay: peak }: Recipe): object {
   // A step takes rate x decay of a weight away, so a large rate must not bring a large decay.
   const share = optimizer === "muon" ? 1 : Math.min(1, MAX_DECAY_RATIO / matrixRatio(optimizer));
   const weightDecay = (step: number): number =>

@@ -28,8 +28,8 @@ export interface Assignment {
   /** The type of a schedule that a block gave. */
   readonly schedule?: string;
   readonly entry?: Entry;
-  /** Whether the recipe gave the rule's options, and the rate. */
-  readonly fromRecipe: { readonly options: boolean; readonly rate: boolean };
+  /** Whether the recipe gave the rule's options, and which of its keys the rate, if any. */
+  readonly fromRecipe: { readonly options: boolean; readonly rate?: string };
 }
 
 export interface Assignments {
@@ -80,8 +80,7 @@ export function assign(
         const [{ weight, scale, grouped }] = same;
         const method = methodOf(weight);
         const given = grouped ?? fromBlocks;
-        const base = given ??
-          (fromSlot ? slot.peak : derivedRate(recipe, slot, probe, method));
+        const base = given ?? derivedRate(recipe, slot, probe, method, fromSlot);
         const rate = (step: number): number =>
           scale * (typeof base === "number" ? base * rateFactor(recipe, step) : base(step));
         return {
@@ -92,7 +91,7 @@ export function assign(
           peak: typeof base === "number" ? scale * base : Math.max(...steps.map(rate)),
           schedule: typeof given === "function" ? given.config.type : undefined,
           entry: chain.at(-1),
-          fromRecipe: { options: fromSlot, rate: given === undefined },
+          fromRecipe: { options: fromSlot, rate: given === undefined ? slot.flag : undefined },
         };
       });
     });
@@ -129,10 +128,16 @@ function readRate(
   return scheduleFrom(place.value, run.length, place.subject);
 }
 
-function derivedRate(recipe: Recipe, slot: Slot, rule: Rule, method: string): number {
-  const { muon = recipe.matrixLr, adamw = recipe.matrixLr, matrixLr } = recipe.custom?.rates ?? {};
-  const isMatrix = slot.weights[0].role === "matrix";
-  if (isMatrix && matrixLr !== undefined) return matrixLr;
+function derivedRate(
+  { custom }: Recipe,
+  slot: Slot,
+  rule: Rule,
+  method: string,
+  fromSlot: boolean,
+): number {
+  const isMatrix = slot.flag === "matrixLr";
+  if (!custom || custom.given.includes(slot.flag) || (isMatrix && fromSlot)) return slot.peak;
+  const { muon, adamw } = custom.rates;
   if (method === "muon" && hasUnitSteps(rule)) return muon;
   return relativeRate(method) * (isLikeAdam(method) && !isMatrix ? slot.peak : adamw);
 }
@@ -147,28 +152,30 @@ function ruleOf(
   const { type = slot.type, mindspore } = chain[0] ?? {};
   // MindSpore Transformers never decays a vector.
   const spared = mindspore && slot.weights[0].role === "scalar" ? { weightDecay: 0 } : {};
-  const options: Record<string, unknown> = { ...(chain[0]?.type ? mindspore : slot.options) };
+  let options = chain[0]?.type ? mindspore ?? {} : slot.options;
   for (const places of [common, ...chain.map((entry) => entry.options)]) {
     const given = Object.fromEntries(places.map((p) => [p.key, readOption(type, p, run)]));
     chain[0]?.place.blame(() => optimizers.get(type, given));
-    override(type, options, given);
+    options = override(type, options, given);
   }
-  override(type, options, spared);
-  return { type, options };
+  return { type, options: override(type, options, spared) };
 }
 
-/** An option may have several names, as `betas` and `beta_1` show; only the library knows them. */
-function override(type: string, options: Record<string, unknown>, given: object): void {
-  if (Object.keys(given).length === 0) return;
-  for (const [key, value] of Object.entries(options)) {
+/** Only the library knows that `betas` and `beta_1` name the same thing, and it refuses both. */
+function override(type: string, options: object, given: object): object {
+  if (Object.keys(given).length === 0) return options;
+  const { options: defaults } = optimizers.get(type);
+  const { options: all, settings } = optimizers.get(type, options);
+  const kept = Object.entries({ ...all, ...settings }).filter(([key, value]) => {
     try {
       optimizers.get(type, { ...given, [key]: value });
+      return key in options || value !== defaults[key];
     } catch (error) {
-      if (!(error instanceof InputError)) throw error;
-      delete options[key];
+      if (error instanceof InputError) return false;
+      throw error;
     }
-  }
-  Object.assign(options, given);
+  });
+  return { ...Object.fromEntries(kept), ...given };
 }
 
 function readOption(type: string, place: Place, { weights, steps, length }: RunShape): unknown {
@@ -199,6 +206,6 @@ function settingsOf(assignments: readonly Assignment[], { gradClip, custom }: Re
     options.clipnorm || options.clipvalue || settings.gradientRelease ||
     "globalClipnorm" in settings
   );
-  const globalClipnorm = ownClipping && !custom?.clipGiven ? undefined : gradClip;
+  const globalClipnorm = ownClipping && !custom?.given.includes("gradClip") ? undefined : gradClip;
   return resolveSettings(groups, { globalClipnorm, updateRate: custom?.updateRate });
 }

@@ -1,7 +1,7 @@
 /** A stage's plan, with its optimizer and schedule blocks checked against the model. */
 import { type GptConfig, weightSpecs } from "@dinochat/core";
 import { planTraining, type TrainingChoices, type TrainingPlan } from "../derive.ts";
-import type { Recipe } from "../recipe.ts";
+import { RATE_KEYS, type Recipe } from "../recipe.ts";
 import { assign } from "./assign.ts";
 import { type Blocks, recipeName } from "./blocks.ts";
 import { isBlock, type Located } from "./place.ts";
@@ -23,7 +23,7 @@ export function planStage(
   choices: StageChoices,
   defaults: Pick<TrainingChoices, "optimizer" | "lrScale" | "weightDecay"> = {},
 ): StagePlan {
-  const { optimizer: asked, lrSchedule, groupedLrSchedule, matrixLr, gradClip } = choices;
+  const { optimizer: asked, lrSchedule, groupedLrSchedule } = choices;
   const optimizer = typeof asked === "string" ? { value: asked } : asked;
   const name = recipeName(optimizer) ?? defaults.optimizer ?? "muon";
   const blocks: Blocks = {
@@ -51,8 +51,8 @@ export function planStage(
     const custom: Recipe["custom"] = {
       // Where they came from is not stored.
       blocks: JSON.parse(JSON.stringify(blocks)),
-      rates: { muon, adamw, matrixLr },
-      clipGiven: gradClip !== undefined,
+      rates: { muon, adamw },
+      given: [...RATE_KEYS, "gradClip" as const].filter((key) => choices[key] !== undefined),
       updateRate: passes,
     };
     return { ...plan, recipe: { ...plan.recipe, custom } };

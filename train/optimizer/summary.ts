@@ -80,15 +80,15 @@ function* aboutMuon(groups: readonly Assignment[]): Generator<string> {
 
 function* unusedChoices(groups: readonly Assignment[], choices: StageChoices): Generator<string> {
   const derived = groups.filter(({ fromRecipe }) => fromRecipe.rate);
-  const hasRate = (...roles: string[]): boolean =>
-    derived.some(({ weights }) => roles.includes(weights[0].role));
+  const hasRate = (key: string): boolean =>
+    derived.some(({ fromRecipe }) => fromRecipe.rate === key);
   const shaped = groups.some(({ schedule }) => !schedule);
   const used = {
     lrScale: derived.length > 0,
-    matrixLr: hasRate("matrix"),
-    embeddingLr: hasRate("embedding", "valueEmbedding"),
-    unembeddingLr: hasRate("head"),
-    scalarLr: hasRate("scalar") || !groups.some(({ weights }) => weights[0].role === "scalar"),
+    matrixLr: hasRate("matrixLr"),
+    embeddingLr: hasRate("embeddingLr"),
+    unembeddingLr: hasRate("unembeddingLr"),
+    scalarLr: hasRate("scalarLr") || !groups.some(({ weights }) => weights[0].role === "scalar"),
     weightDecay: groups.some((g) => g.fromRecipe.options && g.weights[0].role === "matrix"),
     warmupSteps: shaped,
     warmdownRatio: shaped,

@@ -1,5 +1,6 @@
 /** Schedules: functions of the step, counted from 0, that carry the config to rebuild them from. */
 import { InputError } from "../../errors.ts";
+import { resolveName } from "../schema.ts";
 import type { Curve, Key, Keys, Kind, Refuse, Values } from "./_kind.ts";
 import * as annealing from "./annealing.ts";
 import * as decays from "./decays.ts";
@@ -60,8 +61,7 @@ export function scheduleFrom(
   const names = Object.keys(keys);
   for (const key of Object.keys(given)) {
     if (spellings(key).length > 1) refuse(key, "is set twice, in different spellings. Remove one");
-    if (names.some((name) => bare(name) === bare(key))) continue;
-    refuse(key, `is not a key of ${typed}. Its keys are ${names.map(snake).join(", ")}`);
+    resolveName(key, names, `${subject([key])}: ${typed} has no key`);
   }
 
   const [values, stored]: Record<string, unknown>[] = [{}, {}];

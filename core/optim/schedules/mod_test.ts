@@ -57,7 +57,7 @@ Deno.test("a bad config is refused, by its key", () => {
     [{ learning_rate: 1 }, "schedule.type is missing"],
     [{ type: "Cosign" }, 'schedule.type is "Cosign", which is no schedule'],
     [{ type: "cosine" }, "schedule.learning_rate is missing"],
-    [{ ...cosine, warmup: 3 }, "schedule.warmup is not a key of cosine"],
+    [{ ...cosine, warmup_step: 3 }, 'no key "warmup_step". Did you mean warmup_steps?'],
     [{ ...cosine, learningRate: 2 }, "is set twice"],
     [{ ...cosine, warmup_ratio: 1.5 }, "schedule.warmup_ratio must be at most 1"],
     [{ ...cosine, warmup_steps: 1.5 }, "must be a whole number"],
