@@ -57,7 +57,8 @@ export interface Advance {
 export function scheduleFree(
   scalar: (formula: (values: Values, t: number) => number) => Tensor,
 ): (trainee: Trainee, rateWeight: Tensor, ageWeight?: Tensor) => Advance {
-  const [uptake, epsilon] = [scalar((h) => 1 - h.beta2), scalar((h) => h.epsilon)];
+  const [kept, uptake] = [scalar((h) => h.beta2), scalar((h) => 1 - h.beta2)];
+  const epsilon = scalar((h) => h.epsilon);
   const unbias = scalar((h, t) => 1 / (1 - h.beta2 ** t));
   const isFirst = scalar((_, t) => Number(t === 1));
   // With a beta1 of 0, y is z and says nothing of x.
@@ -66,7 +67,8 @@ export function scheduleFree(
   return ({ value, gradient, state, evaluateAs }, rateWeight, ageWeight) => {
     const [stored, second] = [state("z"), state("second_moment")];
     const [peak, sum] = [state("peak_weight", []), state("weight_sum", [])];
-    const meanSquare = second.assign(second.lerp(gradient.square(), uptake));
+    // No lerp: THORN allows a beta2 of 0, where that would round a small square away.
+    const meanSquare = second.assign(second.mul(kept).add(gradient.square().mul(uptake)));
     const weight = peak.assign(peak.maximum(rateWeight)).mul(ageWeight ?? 1);
     // z starts as the weights are at the first step, which may be long after the optimizer is made.
     const z = where(isFirst, value, stored);
