@@ -66,7 +66,7 @@ export function slotsOf(weights: readonly WeightSpec[], recipe: Recipe): Slot[] 
     weights.filter(({ name }) => names.includes(name));
   const rate = (flag: RateKey, share = 1) => ({ flag, peak: share * recipe[flag] });
   const adam = (beta1: number, beta2: number, weightDecay: number) =>
-    WHOLE_MODEL.includes(optimizer) ? { type: optimizer, options: { weightDecay } } : {
+    WHOLE_MODEL.includes(optimizer) ? { type: optimizer, options: { beta1: 0.8, weightDecay } } : {
       type: "adamw",
       options: { beta1, beta2, weightDecay, epsilon: 1e-10, convention: "torch" },
     };

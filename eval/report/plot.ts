@@ -16,10 +16,14 @@ export interface Chart {
   readonly title: string;
   /** What the horizontal axis counts. */
   readonly unit: string;
+  /** The axis stops about here, and whatever is higher is cut off. */
+  readonly ceiling?: number;
   readonly curves: readonly Curve[];
 }
 
 const PANEL = { width: 420, height: 260, left: 52, right: 24, top: 40, bottom: 44 };
+/** Curves that share a panel lie close together, and need more room. */
+const CHART_HEIGHT = 400;
 const COLUMNS = 2;
 const COLORS = "#2563eb #d9480f #2b8a3e #9c36b5 #e6a700 #0c8599 #d6336c #495057".split(" ");
 /** For when the colours have run out. */
@@ -32,11 +36,10 @@ const MAX_DOTS = 30;
 
 /** One panel for each curve, against the step. Every curve needs a point. */
 export function plotCurves(curves: readonly Curve[]): string {
-  return page(
-    curves.map((curve, i) =>
-      panel({ title: curve.title, unit: "step", curves: [curve] }, i % COLUMNS)
-    ),
+  const panels = curves.map((curve, i) =>
+    panel({ title: curve.title, unit: "step", curves: [curve] }, PANEL.height, i % COLUMNS)
   );
+  return page(panels, PANEL.height);
 }
 
 /** One panel for each chart. All have the same curves in the same order, and share a legend. */
@@ -44,24 +47,27 @@ export function plotCharts(charts: readonly Chart[]): string {
   const legend = charts[0].curves.map(({ title }, i) =>
     `<path d="M${PANEL.left} 8h24" ${stroke(i)}/>${label([PANEL.left + 32, 12], "start", title)}`
   );
-  return page(charts.map((chart) => panel(chart, 0)), legend);
+  return page(charts.map((chart) => panel(chart, CHART_HEIGHT)), CHART_HEIGHT, legend);
 }
 
-function page(panels: readonly string[], legend: readonly string[] = []): string {
+function page(
+  panels: readonly string[],
+  panelHeight: number,
+  legend: readonly string[] = [],
+): string {
   const width = PANEL.width * Math.min(COLUMNS, panels.length);
-  const below = PANEL.height * Math.ceil(panels.length / COLUMNS);
-  const height = below + LEGEND_ROW * Math.ceil(legend.length / COLUMNS);
-  const grid = (cells: readonly string[], top: number, rowHeight: number): string[] =>
-    cells.map((cell, i) => {
-      const [x, y] = [i % COLUMNS * PANEL.width, top + Math.floor(i / COLUMNS) * rowHeight];
-      return `<g transform="translate(${x} ${y})">\n${cell}\n</g>`;
-    });
+  const below = panelHeight * Math.ceil(panels.length / COLUMNS);
+  const height = below + LEGEND_ROW * legend.length;
+  const at = (x: number, y: number, content: string): string =>
+    `<g transform="translate(${x} ${y})">\n${content}\n</g>`;
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${height}" ` +
     `viewBox="0 0 ${width} ${height}" font-family="sans-serif" font-size="12" fill="#374151">`,
     `<rect width="${width}" height="${height}" fill="white"/>`,
-    ...grid(panels, 0, PANEL.height),
-    ...grid(legend, below, LEGEND_ROW),
+    ...panels.map((one, i) =>
+      at(i % COLUMNS * PANEL.width, Math.floor(i / COLUMNS) * panelHeight, one)
+    ),
+    ...legend.map((row, i) => at(0, below + i * LEGEND_ROW, row)),
     "</svg>\n",
   ].join("\n");
 }
@@ -79,18 +85,20 @@ function stroke(style: number): string {
     `stroke-dasharray="${dash}" stroke-linejoin="round"`;
 }
 
-function panel({ title, unit, curves }: Chart, firstStyle: number): string {
+function panel(chart: Chart, height: number, firstStyle = 0): string {
+  const { title, unit, curves, ceiling = Infinity } = chart;
   const lines = curves.map(({ points }) => thin(points));
-  const values = lines.flat().map(([, value]) => value);
+  const values = lines.flat().map(([, value]) => Math.min(value, ceiling));
   const [left, right] = [PANEL.left, PANEL.width - PANEL.right];
-  const bottom = PANEL.height - PANEL.bottom;
+  const bottom = height - PANEL.bottom;
   const end = Math.max(...curves.map(({ points }) => points.at(-1)![0]));
   const x = scaleLinear([0, end], [left, right]);
   const y = scaleLinear([Math.min(...values), Math.max(...values)], [bottom, PANEL.top]).nice(5);
   const path = line<Point>(([at]) => x(at), ([, value]) => y(value)).digits(1);
   const flat = y.domain()[0] === y.domain()[1];
   const yText = flat ? (value: number): string => value.toPrecision(3) : y.tickFormat(5);
-  const notation = end < 1e5 ? "standard" : "compact";
+  const shown = PANEL.top - 4;
+  const notation = end < 1e4 ? "standard" : "compact";
   return [
     label([left, 22], "start", title, ' font-size="14" font-weight="bold"'),
     ...y.ticks(5).flatMap((value) => [
@@ -101,6 +109,8 @@ function panel({ title, unit, curves }: Chart, firstStyle: number): string {
       label([x(at), bottom + 18], "middle", at.toLocaleString("en", { notation }))
     ),
     label([(left + right) / 2, bottom + 35], "middle", unit),
+    // An inner picture hides what leaves it.
+    `<svg y="${shown}" height="${height - shown}"><g transform="translate(0 ${-shown})">`,
     ...lines.flatMap((points, i) => [
       `<path d="${path(points)}" ${stroke(firstStyle + i)}/>`,
       ...(points.length > MAX_DOTS ? [] : points).map(([at, value]) =>
@@ -108,6 +118,7 @@ function panel({ title, unit, curves }: Chart, firstStyle: number): string {
         `fill="${COLORS[(firstStyle + i) % COLORS.length]}"/>`
       ),
     ]),
+    "</g></svg>",
   ].join("\n");
 }
 

@@ -25,6 +25,7 @@ export interface Standing {
 }
 
 const PLOT = "compare.svg";
+const FAR_BEHIND = 1.5;
 
 export function tabulate(results: readonly Standing[]): { header: string[]; rows: string[][] } {
   const whole = (value: number): string => Math.round(value).toLocaleString("en");
@@ -53,6 +54,7 @@ export function writeComparison(
   const chart = (key: "tokens" | "seconds", title: string, unit: string): Chart => ({
     title: `Validation bits per byte, by ${title}`,
     unit,
+    ceiling: ceilingFor(drawn),
     curves: drawn.map(({ name, curve }) => (
       { title: name, points: curve.map((point) => [point[key], point.val_bpb]) }
     )),
@@ -79,9 +81,18 @@ export function writeComparison(
     storage.writeText(plot, plotCharts(charts));
     blocks.push({ type: "image", text: "Bits per byte against tokens and time", file: PLOT }, {
       type: "paragraph",
-      text: "The curves score a sample of the validation text, and the table the final validation.",
+      text:
+        "The curves score a sample of the validation text, and the table the final validation. " +
+        "Whatever lies far above the best runs is cut off.",
     });
   } else storage.remove(plot);
   storage.writeText(report, renderMarkdown(blocks));
   return { results, report, plot: drawn.length > 0 ? plot : null };
+}
+
+/** Leaves the axis to the part where the runs differ: the best one's curve, and the others' ends. */
+function ceilingFor(ranked: readonly Standing[]): number {
+  const best = ranked[0].curve.map(({ val_bpb }) => val_bpb);
+  const ends = ranked.map(({ curve }) => curve.at(-1)!.val_bpb);
+  return Math.max(...best, ...ends.filter((end) => end < FAR_BEHIND * ends[0]));
 }

@@ -81,8 +81,12 @@ export function assign(
         const method = methodOf(weight);
         const given = grouped ?? fromBlocks;
         const base = given ?? derivedRate(recipe, slot, probe, method, fromSlot);
+        // Averaging takes the place of the warm-down.
+        const level = method.startsWith("schedule_free") &&
+          !recipe.custom?.given.includes("warmdownRatio");
+        const shape = level ? { ...recipe, warmdownRatio: 0 } : recipe;
         const rate = (step: number): number =>
-          scale * (typeof base === "number" ? base * rateFactor(recipe, step) : base(step));
+          scale * (typeof base === "number" ? base * rateFactor(shape, step) : base(step));
         return {
           weights: same.map(({ weight }) => weight),
           rule: optimizers.get(type, { ...options, learningRate: rate }),

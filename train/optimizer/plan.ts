@@ -17,6 +17,8 @@ export interface StagePlan extends TrainingPlan {
   readonly summary: Summary;
 }
 
+const KEPT_AS_GIVEN = [...RATE_KEYS, "gradClip", "warmdownRatio"] as const;
+
 /** `defaults` are the stage's own, for what `choices` leaves open. */
 export function planStage(
   config: GptConfig,
@@ -38,8 +40,6 @@ export function planStage(
       optimizer: name,
       lrScale: choices.lrScale ?? defaults.lrScale,
       weightDecay: choices.weightDecay ?? defaults.weightDecay,
-      // Averaging takes the place of the decay.
-      warmdownRatio: choices.warmdownRatio ?? (name.startsWith("schedule_free") ? 0 : undefined),
       ...changes,
     });
 
@@ -52,7 +52,7 @@ export function planStage(
       // Where they came from is not stored.
       blocks: JSON.parse(JSON.stringify(blocks)),
       rates: { muon, adamw },
-      given: [...RATE_KEYS, "gradClip" as const].filter((key) => choices[key] !== undefined),
+      given: KEPT_AS_GIVEN.filter((key) => choices[key] !== undefined),
       updateRate: passes,
     };
     return { ...plan, recipe: { ...plan.recipe, custom } };

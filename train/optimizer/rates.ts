@@ -9,8 +9,8 @@ const LIKE_ADAM: Readonly<Record<string, number>> = {
   adamax: 2,
   rmsprop: 0.5,
   lion: 0.2,
-  schedule_free_adam: 3,
-  schedule_free_adamw: 3,
+  schedule_free_adam: 1.5,
+  schedule_free_adamw: 1.5,
 };
 
 /** These take one rate for all roles. */
