@@ -187,5 +187,5 @@ Deno.test("the speedrun checks fine-tuning's block before it pretrains [cpu]", a
   assertStringIncludes(stderr, "edited.yaml, line 41: chat_sft.optimizer.head: There is no");
   const mended = await speedrun("head: adamax");
   assertEquals(mended.code, 0, mended.stderr);
-  assertMatch(mended.stderr, /^adamax +0\.1 +recipe +head$/m);
+  assertMatch(mended.stderr, /^adamax +0\.05 +recipe +head$/m);
 });
