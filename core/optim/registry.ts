@@ -1,0 +1,73 @@
+/** The optimizers by name. */
+import { InputError } from "../errors.ts";
+import { type Definition, type Rule, SETTINGS, type Settings, SHARED } from "./rule.ts";
+import type { WithShared } from "./rule.ts";
+import { defaultsOf, findName, type OptionsOf, parseOptions, resolveName } from "./schema.ts";
+import { type Schema, snakeCase } from "./schema.ts";
+
+/** Makes a rule from typed options. */
+export type Factory<S extends Schema> = (
+  options?: Partial<OptionsOf<WithShared<S>> & Settings>,
+) => Rule;
+
+const definitions = new Map<string, Definition>();
+/** PyTorch's names. */
+const ALIASES = { lr: "learningRate", eps: "epsilon", betas: ["beta1", "beta2"] };
+
+/** Makes an optimizer known to `get`, `deserialize` and configuration files. */
+export function register<S extends Schema>(definition: Definition<S>): Factory<S> {
+  const { name } = definition;
+  if (findName(name, names())) {
+    throw new InputError(`An optimizer named ${name} is registered already. Choose another name.`);
+  }
+  definitions.set(name, definition as unknown as Definition);
+  return (options) => get(name, options);
+}
+
+export function names(): string[] {
+  return [...definitions.keys()];
+}
+
+/**
+ * The optimizer of that name. Names and keys may be in any case, such as `AdamW` and `beta_1`.
+ * An unknown one, or a value out of range, is an `InputError`.
+ */
+export function get(name: string, options: object = {}): Rule {
+  const definition = definitions.get(resolveName(name, names(), "There is no optimizer"))!;
+  const schema = { ...SHARED, ...definition.schema };
+  const given = Object.entries(options).flatMap((entry) => translate(definition, schema, entry));
+  const parsed = Object.entries(parseOptions(definition.name, { ...schema, ...SETTINGS }, given));
+  const own = Object.fromEntries(parsed.filter(([key]) => key in schema));
+  const all = { ...defaultsOf(schema), ...own };
+  return {
+    name: definition.name,
+    definition,
+    schema,
+    options: all,
+    settings: Object.fromEntries(parsed.filter(([key]) => !(key in schema))),
+    methodFor: (parameter) => definition.methodFor?.(parameter, all) ?? definition.name,
+  };
+}
+
+type Entry = readonly [key: string, value: unknown];
+
+/** Turns another library's way to give an option into ours. */
+function translate(definition: Definition, schema: Schema, [key, value]: Entry): Entry[] {
+  if (value === null) {
+    const meanings = { weightDecay: { weightDecay: 0 }, ...definition.whenNull };
+    return Object.entries(lookUp(meanings, key) ?? { [key]: null });
+  }
+  const target = lookUp({ ...ALIASES, ...definition.aliases }, key);
+  if (!target || lookUp(schema, key) || ![target].flat().every((name) => name in schema)) {
+    return [[key, value]];
+  }
+  if (typeof target === "string") return [[snakeCase(target), value]];
+  if (!Array.isArray(value) || value.length !== target.length) {
+    throw new InputError(`${definition.name}: ${key} must be a list of ${target.length} numbers.`);
+  }
+  return target.map((part, i) => [snakeCase(part), value[i]]);
+}
+
+function lookUp<T>(table: Readonly<Record<string, T>>, key: string): T | undefined {
+  return table[findName(key, Object.keys(table)) ?? ""];
+}
