@@ -62,8 +62,7 @@ class CpuBackend implements Backend {
     const wasmSteps = stepsByKernel.flat().filter((step) => "source" in step);
     const modules = await this.#team.load(wasmSteps);
     const addresses = wasmSteps.flatMap(({ views }) => views.map(addressOf));
-    const table = this.#heap.allocate(addresses.length + 1);
-    this.#heap.integers(table).set(addresses);
+    const table = this.#heap.table(addresses);
 
     let nextModule = 0;
     let nextAddress = table.address;
@@ -73,7 +72,7 @@ class CpuBackend implements Backend {
         return () => step.run(arrays);
       }
       const [module, ownAddresses] = [modules[nextModule++], nextAddress];
-      nextAddress += step.views.length * Int32Array.BYTES_PER_ELEMENT;
+      nextAddress += step.views.length * BigInt64Array.BYTES_PER_ELEMENT;
       return () => this.#team.board.run(module, ownAddresses, step.tasks);
     };
     const callsByKernel = stepsByKernel.map((steps) => steps.map(bind));

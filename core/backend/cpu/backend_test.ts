@@ -54,16 +54,16 @@ Deno.test("the heap joins released neighbours, and hands them out again as zeros
   assert(heap.allocate(1).address > d.address);
 });
 
-Deno.test("past 4 GiB the heap says what to lower, and stays usable", () => {
+Deno.test("past 16 GiB the heap says what to lower, and stays usable", () => {
   const heap = new Heap();
-  assertThrows(() => heap.allocate(2 ** 30), InputError, "--device-batch-size");
+  assertThrows(() => heap.allocate(2 ** 32), InputError, "--device-batch-size");
   assertEquals(heap.allocate(4).address, 0);
 });
 
-Deno.test("kernels work above the 2 GiB mark, where addresses are negative as integers", async () => {
+Deno.test("kernels work above the 4 GiB mark", async () => {
   for (const blas of [false, true]) {
     await withBackend(await openCpuBackend({ threads: 2, blas }), async (cpu) => {
-      cpu.allocate(2 ** 29 + 1000);
+      cpu.allocate(2 ** 30 + 1000);
       for (const test of randomCases("high", 4)) await checkCase(cpu, test);
     });
   }

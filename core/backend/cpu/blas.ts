@@ -1,7 +1,7 @@
 /** Finds a system BLAS, and calls its matrix product straight on the shared WebAssembly memory. */
 
 /** Arguments as in `cblas_sgemm`, row-major, less `alpha`. Matrices are addresses in the memory. */
-export type Gemm = (...args: number[]) => void;
+export type Gemm = (...args: bigint[]) => void;
 
 const LIBRARIES: Partial<Record<typeof Deno.build.os, string[]>> = {
   darwin: ["/System/Library/Frameworks/Accelerate.framework/Accelerate"],
@@ -62,10 +62,12 @@ export class Blas {
   gemmOn(memory: WebAssembly.Memory): Gemm {
     // A shared memory never moves as it grows.
     const base = Deno.UnsafePointer.value(Deno.UnsafePointer.of(new Uint8Array(memory.buffer)));
-    const at = (address: number): bigint => base + BigInt(address >>> 0);
     const { cblas_sgemm } = this.#library.symbols;
-    return (aForm, bForm, m, n, k, a, aRow, b, bRow, beta, c, cRow) =>
-      cblas_sgemm(ROW_MAJOR, aForm, bForm, m, n, k, 1, at(a), aRow, at(b), bRow, beta, at(c), cRow);
+    return (...args) => {
+      const [aForm, bForm, m, n, k, , aRow, , bRow, beta, , cRow] = args.map(Number);
+      const [a, b, c] = [base + args[5], base + args[7], base + args[10]];
+      cblas_sgemm(ROW_MAJOR, aForm, bForm, m, n, k, 1, a, aRow, b, bRow, beta, c, cRow);
+    };
   }
 
   #usable(): boolean {
@@ -78,7 +80,9 @@ export class Blas {
     const memory = new WebAssembly.Memory({ initial: 4, maximum: 4, shared: true });
     const [a, c] = [0, 1].map((i) => new Float32Array(memory.buffer, 4 * i * n * n, n * n));
     a.forEach((_, i) => a[i] = (i * i) % 7 - 3);
-    this.gemmOn(memory)(AS_IS, TRANSPOSED, n, n, n, 0, n, 0, n, 0, c.byteOffset, n);
+    this.gemmOn(memory)(
+      ...[AS_IS, TRANSPOSED, n, n, n, 0, n, 0, n, 0, c.byteOffset, n].map(BigInt),
+    );
     return c.every((value, i) => {
       const [row, column] = [i - i % n, (i % n) * n];
       for (let j = 0; j < n; j++) value -= a[row + j] * a[column + j];

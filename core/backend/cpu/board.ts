@@ -15,8 +15,9 @@ const BELL = 3;
 const UNFINISHED = 16;
 const FAILED = 17;
 const MODULE = 32;
-const ADDRESSES = 33;
-const TASKS = 34;
+const TASKS = 33;
+/** A float64, over two cells. */
+const ADDRESSES = 34;
 const BOARD_INTEGERS = 48;
 
 /** About 0.1 ms. Steps follow each other faster than a sleeping thread wakes. */
@@ -24,6 +25,7 @@ const SPINS = 20_000;
 
 export class Board {
   readonly #cells: Int32Array;
+  readonly #addresses: Float64Array;
   readonly #gemm: Gemm;
   readonly #tasks: Task[] = [];
   scratch = 0;
@@ -34,6 +36,7 @@ export class Board {
     readonly shared: SharedArrayBuffer = new SharedArrayBuffer(4 * BOARD_INTEGERS),
   ) {
     this.#cells = new Int32Array(shared);
+    this.#addresses = new Float64Array(shared, 4 * ADDRESSES, 1);
     this.#gemm = blas?.gemmOn(memory) ?? (() => {
       throw new Error("No BLAS is open.");
     });
@@ -51,7 +54,7 @@ export class Board {
     if (tasks === 1) return this.#tasks[module](this.scratch, 0, addresses);
     const cells = this.#cells;
     cells[MODULE] = module;
-    cells[ADDRESSES] = addresses;
+    this.#addresses[0] = addresses;
     cells[TASKS] = cells[UNFINISHED] = tasks;
     Atomics.store(cells, TICKETS, tasks);
     if (Atomics.load(cells, SLEEPERS) > 0) this.#ring();
@@ -99,7 +102,7 @@ export class Board {
     if (Atomics.compareExchange(cells, TICKETS, ticket, ticket - 1) !== ticket) return true;
     // The step cannot change while we hold one of its tickets.
     try {
-      this.#tasks[cells[MODULE]](this.scratch, cells[TASKS] - ticket, cells[ADDRESSES]);
+      this.#tasks[cells[MODULE]](this.scratch, cells[TASKS] - ticket, this.#addresses[0]);
     } catch (error) {
       console.error(error);
       Atomics.store(cells, FAILED, 1);

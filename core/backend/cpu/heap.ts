@@ -10,12 +10,17 @@ const ALIGNMENT = 64;
 /** Kernels read whole tiles, and so a little past the end of a buffer. */
 const SLACK_BYTES = 256;
 
+/** TypeScript's own types know only 32-bit memories. */
+type Memory64 = WebAssembly.Memory & { grow(pages: bigint): bigint };
+
 export class Block implements Buffer {
   constructor(readonly address: number, readonly length: number) {}
 }
 
 export class Heap {
-  readonly memory = new WebAssembly.Memory({ initial: 1, maximum: MAX_PAGES, shared: true });
+  readonly memory = new WebAssembly.Memory(
+    { address: "i64", initial: 1n, maximum: BigInt(MAX_PAGES), shared: true } as never,
+  ) as Memory64;
   /** Released ranges, in order of address. */
   readonly #holes: { start: number; end: number }[] = [];
   readonly #live = new Set<Block>();
@@ -51,18 +56,21 @@ export class Heap {
     return new Float32Array(this.memory.buffer, address, length);
   }
 
-  integers({ address, length }: Block): Int32Array {
-    return new Int32Array(this.memory.buffer, address, length);
+  /** A block that holds addresses, as kernels read them. */
+  table(addresses: readonly number[]): Block {
+    const block = this.allocate(2 * Math.max(1, addresses.length));
+    new BigInt64Array(this.memory.buffer, block.address).set(addresses.map(BigInt));
+    return block;
   }
 
   #growTo(top: number): void {
     const pages = Math.ceil((top + SLACK_BYTES) / PAGE_BYTES);
     try {
-      this.memory.grow(Math.max(0, pages - this.memory.buffer.byteLength / PAGE_BYTES));
+      this.memory.grow(BigInt(Math.max(0, pages - this.memory.buffer.byteLength / PAGE_BYTES)));
     } catch {
       throw new InputError(
         `Out of memory: this needs at least ${(top / 2 ** 30).toFixed(1)} GiB, and the CPU back ` +
-          "end can use 4 GiB at most, if that much is free. " +
+          "end can use 16 GiB at most, if that much is free. " +
           "Lower --device-batch-size, --max-seq-len or --depth.",
       );
     }

@@ -5,7 +5,7 @@
  * by side, which is the pattern that V8 can turn into single AVX2 instructions.
  */
 import type { ElementwiseOp } from "../kernel.ts";
-import { access, type Code, type Int, range, sub } from "./wat.ts";
+import { access, and, type Code, type Int, less, range, sub } from "./wat.ts";
 
 export const LANES = 8;
 /** The floats at the start of a thread's scratch memory that `fold` uses. */
@@ -85,7 +85,7 @@ export class Simd {
     }
     if (tail === 0) return;
     if (typeof length === "number") body(tail);
-    else this.code.when(`(i32.and ${length} (i32.const ${LANES - 1}))`, () => body(tail));
+    else this.code.when(less(0, and(length, LANES - 1)), () => body(tail));
   }
 
   /** The first `count` lanes of a vector, with `filler` in the others. */

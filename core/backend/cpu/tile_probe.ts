@@ -12,7 +12,9 @@ import { at, Module } from "./wat.ts";
 const WIDTHS = [8, 16];
 const SIDE = 96;
 /** Long enough for V8 to have optimised both. */
-const RACE_MILLISECONDS = 40;
+const RACE = { milliseconds: 50, rounds: 200 };
+/** The narrow tile is never far behind, and the wide one can be, so a close race goes to the first. */
+const MARGIN = 1.2;
 
 let winner: number | undefined;
 
@@ -26,15 +28,15 @@ function race(): number {
   board.scratch = heap.allocate(3 * SIDE * SIDE).address;
   const modules = WIDTHS.map((columns) => board.add(assemble(productSource(columns))));
   const best = WIDTHS.map(() => Infinity);
-  const deadline = performance.now() + RACE_MILLISECONDS;
-  for (let round = 0; round < 50 || performance.now() < deadline; round++) {
+  const deadline = performance.now() + RACE.milliseconds;
+  for (let round = 0; round < RACE.rounds || performance.now() < deadline; round++) {
     modules.forEach((module, i) => {
       const start = performance.now();
       board.run(module, 0, 1);
       best[i] = Math.min(best[i], performance.now() - start);
     });
   }
-  return WIDTHS[best.indexOf(Math.min(...best))];
+  return WIDTHS[best[1] * MARGIN < best[0] ? 1 : 0];
 }
 
 function productSource(columns: number): string {

@@ -1,17 +1,18 @@
 /** Writes WebAssembly text: modules, functions, loops and integer arithmetic. */
 
-/** A WebAssembly expression of type i32, or a number that stands for one. */
+/** A WebAssembly expression of type i64, or a number that stands for one. */
 export type Int = string | number;
 
 export const FLOAT_BYTES = 4;
-export const MAX_PAGES = 65536;
+/** 16 GiB, which is V8's limit. */
+export const MAX_PAGES = 262144;
 
 export function int(value: Int): string {
-  return typeof value === "number" ? `(i32.const ${value})` : value;
+  return typeof value === "number" ? `(i64.const ${value})` : value;
 }
 
 function binary(op: string): (a: Int, b: Int) => string {
-  return (a, b) => `(i32.${op} ${int(a)} ${int(b)})`;
+  return (a, b) => `(i64.${op} ${int(a)} ${int(b)})`;
 }
 
 export const add = binary("add");
@@ -19,8 +20,13 @@ export const sub = binary("sub");
 export const mul = binary("mul");
 export const div = binary("div_u");
 export const rem = binary("rem_u");
+export const and = binary("and");
+// These give conditions, for `when` and `while`.
+export const equal = binary("eq");
 export const less = binary("lt_s");
 export const atLeast = binary("ge_s");
+/** Unsigned, so that a negative index is not within. */
+export const within = binary("lt_u");
 
 export function min(a: Int, b: Int): string {
   return `(select ${int(a)} ${int(b)} ${less(a, b)})`;
@@ -46,7 +52,7 @@ export function access(op: string, address: string, floats: number, value = ""):
 
 /** A whole float in memory, as an integer. */
 export function loadIndex(address: string, floats = 0): string {
-  return `(i32.trunc_sat_f32_s ${access("f32.load", address, floats)})`;
+  return `(i64.trunc_sat_f32_s ${access("f32.load", address, floats)})`;
 }
 
 export function range(length: number): number[] {
@@ -69,7 +75,7 @@ export class Code {
     this.#lines.push(line);
   }
 
-  local(type: "i32" | "f32" | "v128", value: Int): string {
+  local(type: "i64" | "f32" | "v128", value: Int): string {
     const local = this.#declare(type);
     this.set(local, value);
     if (type === "v128") this.#vectors.push(local);
@@ -77,7 +83,7 @@ export class Code {
   }
 
   int(value: Int): string {
-    return this.local("i32", value);
+    return this.local("i64", value);
   }
 
   set(local: string, value: Int): void {
@@ -161,7 +167,7 @@ export class Module {
     const code = new Code("(local.get 0)", body.length);
     body(code, ...range(body.length - 1).map((i) => `(local.get ${i + 1})`));
     const name = `$f${this.#functions.length}`;
-    this.#functions.push(`(func ${name} (param${" i32".repeat(body.length)}) ${code})`);
+    this.#functions.push(`(func ${name} (param${" i64".repeat(body.length)}) ${code})`);
     return (caller, ...args) =>
       caller.emit(`(call ${name} ${caller.scratch} ${args.map(int).join(" ")})`);
   }
@@ -169,11 +175,13 @@ export class Module {
   /** The module's text. `body` does one task, given the addresses of the kernel's views. */
   finish(views: number, body: (code: Code, task: string, addresses: string[]) => void): string {
     this.define((code, task, table) => {
-      body(code, task, range(views).map((i) => code.int(access("i32.load", table, i))));
+      body(code, task, range(views).map((i) => code.int(access("i64.load", table, 2 * i))));
     });
-    return `(module (import "env" "memory" (memory 1 ${MAX_PAGES} shared))
-      (import "env" "gemm" (func $gemm (param${" i32".repeat(12)})))
+    // JavaScript passes floats, which unlike BigInts cost no allocation.
+    const args = range(3).map((i) => `(i64.trunc_sat_f64_s (local.get ${i}))`).join(" ");
+    return `(module (import "env" "memory" (memory i64 1 ${MAX_PAGES} shared))
+      (import "env" "gemm" (func $gemm (param${" i64".repeat(12)})))
       ${this.#functions.join("\n")}
-      (export "run" (func $f${this.#functions.length - 1})))`;
+      (func (export "run") (param f64 f64 f64) (call $f${this.#functions.length - 1} ${args})))`;
   }
 }

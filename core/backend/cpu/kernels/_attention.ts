@@ -131,7 +131,7 @@ export function downStrip(
   const { code } = simd;
   const [start, end] = [simd.load(bounds), simd.load(bounds, BLOCK)];
   // Halfway between whole numbers, so that both bounds are strict comparisons.
-  const key = simd.add(simd.splat(`(f32.convert_i32_s ${first})`), 0.5);
+  const key = simd.add(simd.splat(`(f32.convert_i64_s ${first})`), 0.5);
   const scores = code.int(strip);
   code.for(0, span, 1, () => {
     body(scores, simd.and(simd.less(start, key), simd.less(key, end)));

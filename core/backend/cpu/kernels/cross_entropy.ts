@@ -2,7 +2,7 @@
 import type { CrossEntropyKernel } from "../../kernel.ts";
 import { LANES, LOWEST_FLOAT, RESERVED_SCRATCH, Simd, type Vector } from "../simd.ts";
 import { keyOf, roundUp, type Step, TASK_ELEMENTS } from "../step.ts";
-import { add, at, int, loadIndex, min, Module, mul } from "../wat.ts";
+import { add, at, loadIndex, min, Module, mul, within } from "../wat.ts";
 
 export function crossEntropyStep(kernel: CrossEntropyKernel): Step {
   const { cap } = kernel;
@@ -66,7 +66,7 @@ export function crossEntropyStep(kernel: CrossEntropyKernel): Step {
 
       code.for(mul(task, stretch), min(mul(add(task, 1), stretch), rows), 1, (i) => {
         const target = code.int(loadIndex(at(targets, [i, 1])));
-        code.when(`(i32.lt_u ${target} ${int(width)})`, () => counted(i, target), () => ignored(i));
+        code.when(within(target, width), () => counted(i, target), () => ignored(i));
       });
     });
 

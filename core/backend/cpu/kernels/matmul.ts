@@ -5,7 +5,7 @@
 import type { MatmulKernel } from "../../kernel.ts";
 import { LANES, RESERVED_SCRATCH, Simd } from "../simd.ts";
 import { keyOf, type Machine, roundUp, type Step } from "../step.ts";
-import { access, at, type Callable, min, Module, range, sub } from "../wat.ts";
+import { access, at, type Callable, less, min, Module, range, sub } from "../wat.ts";
 import { cutIntoBlocks } from "./_blocks.ts";
 import { blasMatmulStep } from "./blas_matmul.ts";
 import { thinMatmulStep } from "./thin_matmul.ts";
@@ -68,7 +68,7 @@ function blockedStep(kernel: MatmulKernel, machine: Machine): Step {
           packA?.(code, aBlock, aSlab, rows, steps);
           packB(code, bBlock, bSlab, columns, steps);
           const args = [packsA ? aSlab : aBlock, bSlab, out, rows, columns, steps];
-          code.when(start, () => later(code, ...args), () => first(code, ...args));
+          code.when(less(0, start), () => later(code, ...args), () => first(code, ...args));
         });
       });
     });

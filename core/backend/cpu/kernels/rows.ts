@@ -2,7 +2,7 @@
 import type { GatherKernel, ScatterKernel } from "../../kernel.ts";
 import { LANES, Simd, type Vector } from "../simd.ts";
 import { keyOf, type Machine, type Step, TASK_ELEMENTS } from "../step.ts";
-import { add, at, int, loadIndex, min, Module, mul, rem } from "../wat.ts";
+import { add, at, equal, loadIndex, min, Module, mul, rem, within } from "../wat.ts";
 
 export function gatherStep(kernel: GatherKernel): Step {
   const { reads: [table, indices], writes: [rows] } = kernel;
@@ -15,7 +15,7 @@ export function gatherStep(kernel: GatherKernel): Step {
         const index = code.int(loadIndex(at(indexStart, [i, 1])));
         const [from, to] = [at(tableStart, [index, width]), at(rowStart, [i, width])];
         code.when(
-          inRange(index, table.shape[0]),
+          within(index, table.shape[0]),
           () => writeRow(simd, from, to, width, (source) => simd.load(source)),
           () => writeRow(simd, to, to, width, () => simd.literal(0)),
         );
@@ -37,18 +37,13 @@ export function scatterStep(kernel: ScatterKernel, { threads }: Machine): Step {
         kernel.accumulate ? simd.add(simd.load(from), simd.load(to)) : simd.load(from);
       code.for(0, count, 1, (i) => {
         const index = code.int(loadIndex(at(indexStart, [i, 1])));
-        const mine = `(i32.eq ${rem(index, tasks)} ${task})`;
-        code.when(`(i32.and ${mine} ${inRange(index, table.shape[0])})`, () => {
+        const mine = equal(rem(index, tasks), task);
+        code.when(`(i32.and ${mine} ${within(index, table.shape[0])})`, () => {
           writeRow(simd, at(rowStart, [i, width]), at(tableStart, [index, width]), width, value);
         });
       });
     });
   return { key: keyOf(kernel), source, views: [rows, indices, table], tasks, scratch: 0 };
-}
-
-/** Unsigned, so that a negative index is out of range too. */
-function inRange(index: string, length: number): string {
-  return `(i32.lt_u ${index} ${int(length)})`;
 }
 
 function writeRow(

@@ -2,6 +2,7 @@
 import { LANES, Simd } from "../simd.ts";
 import {
   access,
+  and,
   at,
   atLeast,
   type Callable,
@@ -53,7 +54,7 @@ export function defineProduct(module: Module, layout: TileLayout): Callable {
           code.advance(out, columns);
           code.set(left, sub(left, columns));
         });
-        if (last) code.when(left, () => last(code, a, panel, out, k));
+        if (last) code.when(less(0, left), () => last(code, a, panel, out, k));
         code.advance(a, (rows === TILE_ROWS && layout.a.tile) || rows * layout.a.row);
         code.advance(c, rows * layout.cRow);
         code.set(m, sub(m, rows));
@@ -100,7 +101,7 @@ export function defineTranspose(module: Module, fromRow: number, toRow: number):
       const value = access("f32.load", at(from, [i, fromRow], [j, 1]), 0);
       code.emit(access("f32.store", at(to, [j, toRow], [i, 1]), 0, value));
     };
-    const whole = (n: string): string => code.int(`(i32.and ${n} (i32.const -4))`);
+    const whole = (n: string): string => code.int(and(n, -4));
     const [wholeRows, wholeColumns] = [whole(rows), whole(columns)];
     code.for(0, wholeRows, 4, (i) => {
       const [source, target] = [code.int(at(from, [i, fromRow])), code.int(at(to, [i, 1]))];
