@@ -33,6 +33,7 @@ const REFERENCE = {
   weightDecay: 0.28,
   rates: { muon: 0.02, adamw: 0.003, embedding: 0.3, unembedding: 0.008, scalar: 0.5 },
 } as const;
+const SMALL_BATCH = 2048;
 /** Enough to keep a device busy, and little enough to fit most. */
 const MICRO_BATCH_TOKENS = 4096;
 
@@ -45,26 +46,35 @@ export function planTraining(config: GptConfig, choices: TrainingChoices = {}): 
   const batch = planBatch(config, choices, horizon);
   const steps = numIterations ?? Math.max(1, Math.round(horizon / batch.tokensPerStep));
 
-  // nanochat takes the square root of the batch ratio, which leaves small runs far too timid.
-  const scale = (choices.lrScale ?? 1) * (batch.tokensPerStep / REFERENCE.batch) ** (1 / 7);
-  const tableScale = scale * Math.sqrt(REFERENCE.width / config.width);
+  const scale = (choices.lrScale ?? 1) * batchScale(batch.tokensPerStep);
+  const widthScale = Math.sqrt(REFERENCE.width / config.width);
+  // As in nanochat, longer runs decay less; short ones have no time to relearn what decay takes.
+  const decayScale = Math.min(steps / referenceSteps(), referenceSteps() / steps);
   const { rates } = REFERENCE;
   const recipe: Recipe = {
     optimizer,
     steps,
     matrixLr: choices.matrixLr ??
       (optimizer === "muon" ? rates.muon : rates.adamw * matrixRatio(optimizer)) * scale,
-    embeddingLr: choices.embeddingLr ?? rates.embedding * tableScale,
-    unembeddingLr: choices.unembeddingLr ?? rates.unembedding * tableScale,
+    embeddingLr: choices.embeddingLr ?? rates.embedding * scale * widthScale,
+    unembeddingLr: choices.unembeddingLr ?? rates.unembedding * scale * Math.min(1, widthScale),
     scalarLr: choices.scalarLr ?? rates.scalar * scale,
     weightDecay: choices.weightDecay ??
-      REFERENCE.weightDecay * Math.min(1, referenceSteps() / steps),
+      REFERENCE.weightDecay * decayScale,
     warmupSteps: choices.warmupSteps ?? Math.min(40, Math.floor(steps / 20)),
     warmdownRatio: choices.warmdownRatio ?? 0.65,
     finalLrFrac: choices.finalLrFrac ?? 0.05,
     gradClip: choices.gradClip ?? 1,
   };
   return { recipe, ...batch };
+}
+
+/**
+ * nanochat scales its rates by the root of the batch, which leaves small runs far too timid. Its
+ * full rates suit a batch of 2,048 too (docs/training.md), so here they hold level down to that.
+ */
+function batchScale(tokens: number): number {
+  return Math.sqrt(Math.min(tokens / SMALL_BATCH, Math.max(1, tokens / REFERENCE.batch)));
 }
 
 function planBatch(

@@ -27,10 +27,10 @@ export const PRESETS = {
       depth: 4,
       width: 128,
       max_seq_len: 256,
-      total_batch_size: 4096,
-      num_iterations: 600,
+      total_batch_size: 2048,
+      num_iterations: 1200,
     },
     base_eval,
-    chat_sft: { total_batch_size: 4096, num_iterations: 300 },
+    chat_sft: { total_batch_size: 2048, num_iterations: 500 },
   },
 } as const;

@@ -19,7 +19,7 @@ export const GOAL = { bpb: 1.2955, steps: 400 } as const;
 /** Our entry in the race to that goal. Any shape and recipe may run. */
 export const RACER: { model: Parameters<typeof gptConfig>[0]; training: TrainingChoices } = {
   model: { depth: 4, width: 128, maxSeqLen: 256, vocabSize: 4096 },
-  training: { totalBatchSize: 4096, numIterations: 400 },
+  training: { totalBatchSize: 2048, numIterations: 700 },
 };
 
 export function configOf(shape: ShapeName, arch: GptConfig["arch"]): GptConfig {
