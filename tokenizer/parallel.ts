@@ -18,6 +18,12 @@ export interface EncodedParcel {
   readonly lengths: readonly number[];
 }
 
+export interface Briefing {
+  readonly tables: EncoderTables;
+  /** Counts the parcels that the worker has finished. Its replies may wait long to be read. */
+  readonly finished: Int32Array;
+}
+
 type Reply = EncodedParcel | "listening" | "ready" | "failed";
 
 export async function* encodeInParallel(
@@ -69,11 +75,14 @@ async function* parcels(texts: Iterable<string> | AsyncIterable<string>): AsyncG
 class EncodingWorker {
   readonly #worker = new Worker(new URL("./worker.ts", import.meta.url), { type: "module" });
   readonly #waiting: ((ids?: Uint32Array[]) => void)[] = [];
+  readonly #finished = new Int32Array(new SharedArrayBuffer(4));
+  #sent = 0;
   #ready = false;
 
   constructor(tables: EncoderTables) {
+    const briefing: Briefing = { tables, finished: this.#finished };
     this.#worker.onmessage = ({ data }: MessageEvent<Reply>): void => {
-      if (data === "listening") this.#worker.postMessage(tables);
+      if (data === "listening") this.#worker.postMessage(briefing);
       else if (data === "ready") this.#ready = true;
       else if (data === "failed") this.stop();
       else {
@@ -88,11 +97,12 @@ class EncodingWorker {
   }
 
   get hasRoom(): boolean {
-    return this.#ready && this.#waiting.length < WORKER_BACKLOG;
+    return this.#ready && this.#sent - Atomics.load(this.#finished, 0) < WORKER_BACKLOG;
   }
 
   /** Gives nothing if the worker stops first. */
   send(parcel: string[]): Promise<Uint32Array[] | undefined> {
+    this.#sent++;
     this.#worker.postMessage(parcel);
     return new Promise((resolve) => this.#waiting.push(resolve));
   }

@@ -1,14 +1,16 @@
 /** A thread of `parallel.ts`: it gets the vocabulary, and then parcels of texts. */
 
-import { concatenate, createEncode, type Encode, type EncoderTables } from "./encoder.ts";
-import type { EncodedParcel } from "./parallel.ts";
+import { concatenate, createEncode, type Encode } from "./encoder.ts";
+import type { Briefing, EncodedParcel } from "./parallel.ts";
 
 const port = self as unknown as MessagePort;
 let encode: Encode;
+let finished: Int32Array;
 
-port.onmessage = ({ data }: MessageEvent<EncoderTables | string[]>): void => {
+port.onmessage = ({ data }: MessageEvent<Briefing | string[]>): void => {
   if (!Array.isArray(data)) {
-    encode = createEncode(data);
+    encode = createEncode(data.tables);
+    finished = data.finished;
     return port.postMessage("ready");
   }
   try {
@@ -16,6 +18,7 @@ port.onmessage = ({ data }: MessageEvent<EncoderTables | string[]>): void => {
     const ids = concatenate(encoded, Uint32Array);
     const parcel: EncodedParcel = { ids, lengths: encoded.map(({ length }) => length) };
     port.postMessage(parcel, [ids.buffer as ArrayBuffer]);
+    Atomics.add(finished, 0, 1);
   } catch {
     // Deno would print it with a stack trace. The main thread meets it again, and reports it.
     port.postMessage("failed");

@@ -21,7 +21,7 @@ export const SUBJECTS = {
   wasm: "CPU, pure WASM",
   plain: "CPU, pure WASM, plain V8",
   webgpu: "WebGPU",
-  tokenizer: "dinochat, 1 thread",
+  tokenizer: "dinochat",
   eager: "PyTorch, eager",
   compiled: "torch.compile",
   transformers: "transformers",

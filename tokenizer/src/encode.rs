@@ -4,16 +4,18 @@ use crate::chunk_map::{ChunkMap, Key};
 use crate::{merge::Merger, split::chunks};
 
 /// The cache starts over when it holds this many chunks. Common words are back in it at once.
-const MAX_CACHED_CHUNKS: usize = 100_000;
+const MAX_CACHED_CHUNKS: usize = 400_000;
 /// Longer chunks seldom recur.
 const MAX_CACHED_CHUNK_BYTES: usize = 64;
 
-/// The tokens of a cached chunk. Most have only the first.
+const INLINE_IDS: usize = 3;
+
+/// The tokens of a cached chunk.
 #[derive(Clone, Copy, Default)]
 struct Cached {
-    first: u32,
-    /// Where the others start and end in `Encoder::cached_ids`.
-    rest: (u32, u32),
+    count: u32,
+    /// The tokens if they fit. Otherwise the first says where they start in `Encoder::cached_ids`.
+    ids: [u32; INLINE_IDS],
 }
 
 pub struct Encoder {
@@ -42,13 +44,17 @@ impl Encoder {
         let mut ids = Vec::with_capacity(text.len() / 3);
         for chunk in chunks(text) {
             let key = Key::new(text.as_bytes(), chunk.clone());
-            if let Some(&mut Cached { first, rest }) = self.cache.get_mut(key) {
-                ids.push(first);
-                for at in rest.0..rest.1 {
-                    ids.push(self.cached_ids[at as usize]);
+            match self.cache.get_mut(key) {
+                // Writing all and dropping the spare ones takes no branch on the count.
+                Some(cached) if cached.count as usize <= INLINE_IDS => {
+                    let end = ids.len() + cached.count as usize;
+                    ids.extend_from_slice(&cached.ids);
+                    ids.truncate(end);
                 }
-            } else {
-                self.encode_new_chunk(key, &text.as_bytes()[chunk], &mut ids);
+                Some(cached) => {
+                    ids.extend(&self.cached_ids[cached.ids[0] as usize..][..cached.count as usize]);
+                }
+                None => self.encode_new_chunk(key, &text.as_bytes()[chunk], &mut ids),
             }
         }
         ids
@@ -68,10 +74,16 @@ impl Encoder {
             self.cache.clear();
             self.cached_ids.clear();
         }
-        let rest_start = self.cached_ids.len() as u32;
-        self.cached_ids.extend(&ids[start + 1..]);
-        let (first, rest) = (ids[start], (rest_start, self.cached_ids.len() as u32));
-        self.cache.insert(key, Cached { first, rest });
+        let own = &ids[start..];
+        let mut cached = Cached {
+            count: own.len() as u32,
+            ids: [self.cached_ids.len() as u32; INLINE_IDS],
+        };
+        match cached.ids.get_mut(..own.len()) {
+            Some(inline) => inline.copy_from_slice(own),
+            None => self.cached_ids.extend(own),
+        }
+        self.cache.insert(key, cached);
     }
 }
 

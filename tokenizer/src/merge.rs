@@ -1,11 +1,14 @@
 //! Applies merges to one chunk: the earliest merge first, and the leftmost among equals.
-//! A heap over a linked list makes that O(n log n), however long the chunk.
+//! A heap over a linked list makes that O(n log n), however long the chunk. Short chunks,
+//! which are nearly all, are quicker to scan.
 
 use rustc_hash::FxHashMap;
 use std::{cmp::Reverse, collections::BinaryHeap};
 
 /// As a link, no neighbour; as a rank, no merge.
 const NONE: u32 = u32::MAX;
+
+const MAX_SCANNED_BYTES: usize = 32;
 
 /// A token, kept at the position of its first byte.
 #[derive(Clone, Copy)]
@@ -41,6 +44,50 @@ impl Merger {
 
     /// Appends the tokens of a chunk, which is not empty, to `ids`.
     pub fn merge(&mut self, chunk: &[u8], ids: &mut Vec<u32>) {
+        if chunk.len() <= MAX_SCANNED_BYTES {
+            self.merge_by_scanning(chunk, ids);
+        } else {
+            self.merge_by_heap(chunk, ids);
+        }
+    }
+
+    fn merge_by_scanning(&self, chunk: &[u8], ids: &mut Vec<u32>) {
+        let rank = |left, right| self.ranks.get(&(left, right)).copied().unwrap_or(NONE);
+        let mut tokens = [0; MAX_SCANNED_BYTES];
+        // `ranks[i]` is for token `i` and the next whose bit in `alive` is still set.
+        let mut ranks = [NONE; MAX_SCANNED_BYTES];
+        let ranks = &mut ranks[..chunk.len()];
+        for (token, &byte) in tokens.iter_mut().zip(chunk) {
+            *token = self.byte_ids[byte as usize];
+        }
+        for at in 1..chunk.len() {
+            ranks[at - 1] = rank(tokens[at - 1], tokens[at]);
+        }
+        let mut alive = u64::MAX >> (64 - chunk.len());
+        let after = |alive: u64, at: usize| at + 1 + (alive >> (at + 1)).trailing_zeros() as usize;
+        loop {
+            let entries = (0..).zip(&*ranks).map(|(at, &r)| u64::from(r) << 32 | at);
+            let best = entries.fold(u64::MAX, u64::min);
+            let at = best as u32 as usize;
+            let Some(&merged) = self.results.get((best >> 32) as usize) else {
+                break;
+            };
+            let absorbed = after(alive, at);
+            alive &= !(1 << absorbed);
+            (tokens[at], ranks[absorbed]) = (merged, NONE);
+            let next = tokens.get(after(alive, at));
+            ranks[at] = next.map_or(NONE, |&next| rank(merged, next));
+            if let Some(before) = (alive & ((1 << at) - 1)).checked_ilog2() {
+                ranks[before as usize] = rank(tokens[before as usize], merged);
+            }
+        }
+        while alive != 0 {
+            ids.push(tokens[alive.trailing_zeros() as usize]);
+            alive &= alive - 1;
+        }
+    }
+
+    fn merge_by_heap(&mut self, chunk: &[u8], ids: &mut Vec<u32>) {
         let length = chunk.len() as u32;
         self.nodes.clear();
         self.nodes.extend((0..length).map(|at| Node {

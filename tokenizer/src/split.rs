@@ -60,7 +60,7 @@ fn chunk_end(text: &str, start: usize) -> Option<usize> {
     let (second, after_second) = read(text, after_first);
     let symbols_end = |from| skip(text, skip(text, from, Symbol), Newline);
     Some(match (first, second) {
-        (Letter | Space | Symbol, Letter) => skip(text, after_second, Letter),
+        (Letter | Space | Symbol, Letter) => skip_letters(text, after_second),
         (Number, Number) => after_second,
         (Letter | Number, _) => after_first,
         (Symbol, _) => symbols_end(after_first),
@@ -91,6 +91,27 @@ fn whitespace_end(text: &str, start: usize) -> usize {
     }
     let leaves_last_to_next_chunk = end < text.len() && last > start;
     after_newline.unwrap_or(if leaves_last_to_next_chunk { last } else { end })
+}
+
+/// Takes ASCII letters eight at a time, which spares a mispredicted branch at the end of each word.
+#[inline(always)]
+fn skip_letters(text: &str, mut at: usize) -> usize {
+    const ONES: u64 = u64::MAX / 255;
+    const TOPS: u64 = 0x80 * ONES;
+    while let Some(&bytes) = text.as_bytes()[at..].first_chunk() {
+        let word = u64::from_le_bytes(bytes);
+        let lowercase = (word & !TOPS) | (0x20 * ONES);
+        let from = |first: u8| lowercase + u64::from(0x80 - first) * ONES;
+        let others = (word | !from(b'a') | from(b'z' + 1)) & TOPS;
+        at += others.trailing_zeros() as usize / 8;
+        if others != 0 {
+            if text.as_bytes()[at].is_ascii() {
+                return at;
+            }
+            break;
+        }
+    }
+    skip(text, at, Letter)
 }
 
 #[inline(always)]
