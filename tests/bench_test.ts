@@ -11,7 +11,7 @@ import {
 import { gptConfig, modelCost } from "@dinochat/core";
 import { planTraining } from "@dinochat/train";
 import { type Figure, MEASURES, type Subject, SUBJECTS } from "../scripts/bench/figures.ts";
-import { runOurs } from "../scripts/bench/processes.ts";
+import { runOurs, startOurs } from "../scripts/bench/processes.ts";
 import { configOf } from "../scripts/bench/shapes.ts";
 import { compare } from "../scripts/bench/targets.ts";
 import { checkProduct, MATMUL } from "../scripts/bench/workload.ts";
@@ -28,11 +28,14 @@ Deno.test("shapes S and M cost what nanochat counts for them", () => {
 Deno.test("a contestant is timed only if its losses agree with the others'", async () => {
   const { recipe, rows } = planTraining(config, { totalBatchSize: 24, numIterations: 10 });
   const job = { ...quickly, recipe, rows };
-  const { losses, startedAt, firstStepAt } = await runOurs("train", job);
+  const { result: { losses, firstStepAt }, startedAt, close } = await startOurs(job);
+  await close();
   assertGreater(firstStepAt, startedAt);
-  await runOurs("train", { ...job, expected: losses }, true);
+  const second = await startOurs({ ...job, expected: losses }, true);
+  for (const _ of [1, 2]) assertGreater((await second.turn(0)).stepSeconds, 0);
+  await second.close();
   const expected = [losses[0], 1.001 * losses[1]];
-  await assertRejects(() => runOurs("train", { ...job, expected }), Error, "The first losses are");
+  await assertRejects(() => startOurs({ ...job, expected }), Error, "The first losses are");
 });
 
 Deno.test("decoding gives every token that it is credited with", async () => {

@@ -2,10 +2,10 @@
 
 import { type DeviceOptions, modelCost } from "@dinochat/core";
 import { planTraining } from "@dinochat/train";
-import { type Figure, MEASURES, type Subject, SUBJECTS } from "./figures.ts";
-import type { Result, TrainResult } from "./jobs.ts";
+import { type Figure, formatNumber, MEASURES, type Subject, SUBJECTS } from "./figures.ts";
+import type { Result, Session, Turn } from "./jobs.ts";
 import { findDictionary, type Python } from "./peers.ts";
-import { type Finished, runJaxJs, runOurs } from "./processes.ts";
+import { type Finished, runJaxJs, runOurs, startOurs } from "./processes.ts";
 import {
   configOf,
   DECODING,
@@ -15,7 +15,9 @@ import {
   TOKENIZER_VOCAB_SIZE,
   TOKENS_PER_STEP,
 } from "./shapes.ts";
-import { MATMUL, tokenIds } from "./workload.ts";
+import { MATMUL, median, tokenIds } from "./workload.ts";
+
+const ROUNDS = { alone: 3, withPeers: 7 };
 
 const DEVICES = {
   blas: { backend: "cpu" },
@@ -48,43 +50,78 @@ export class Benchmark {
 
   constructor(private readonly settings: Settings) {}
 
-  /** Whole steps with the optimizer. The same processes give peak memory and the time to start. */
+  /**
+   * Whole steps with the optimizer. The same processes give peak memory and the time to start.
+   * They start one by one and then take turns, so that a machine whose speed drifts treats all alike.
+   */
   async train(shape: ShapeName, peers: ("eager" | "compiled")[]): Promise<void> {
-    const { seconds, threads, python } = this.settings;
+    const measure = MEASURES.training(shape);
+    const sessions = new Map<Subject, Finished<Session>>();
+    const turns = new Map<Subject, Turn[]>();
+    try {
+      await this.#startTrainers(shape, peers, sessions);
+      for (const who of sessions.keys()) turns.set(who, []);
+      const rounds = this.settings.python ? ROUNDS.withPeers : ROUNDS.alone;
+      for (let round = 1; round <= rounds; round++) {
+        for (const [who, taken] of turns) {
+          const take = (): Promise<Turn> => sessions.get(who)!.turn(this.settings.seconds / 3);
+          const turn = await this.#try(`${measure}, round ${round}`, who, take);
+          if (turn) taken.push(turn);
+          else turns.delete(who);
+        }
+      }
+    } finally {
+      for (const session of sessions.values()) await session.close();
+    }
+
+    const { flopsPerToken } = modelCost(configOf(shape, "modern"));
+    for (const [who, taken] of turns) {
+      const speeds = taken.map(({ stepSeconds }) => TOKENS_PER_STEP / stepSeconds);
+      const value = TOKENS_PER_STEP / median(taken.map(({ stepSeconds }) => stepSeconds));
+      const remark = [Math.min(...speeds), Math.max(...speeds)].map(formatNumber).join(" to ");
+      const gflops = value * flopsPerToken / 1e9;
+      this.#add(measure, who, { value, unit: "tokens/s", gflops, remark });
+      if (Deno.build.standalone) continue;
+      const [{ peakBytes }, { result, startedAt }] = [taken.at(-1)!, sessions.get(who)!];
+      if (peakBytes && who !== "webgpu") {
+        this.#add(MEASURES.memory(shape), who, { value: peakBytes / 1e6, unit: "MB" });
+      }
+      const start = (result.firstStepAt - startedAt) / 1000;
+      if (shape === "S") this.#add(MEASURES.start, who, { value: start, unit: "s" });
+    }
+  }
+
+  /** Each must agree with the first on the first two losses. */
+  async #startTrainers(
+    shape: ShapeName,
+    peers: ("eager" | "compiled")[],
+    sessions: Map<Subject, Finished<Session>>,
+  ): Promise<void> {
+    const { threads, python } = this.settings;
     const measure = MEASURES.training(shape);
     const config = configOf(shape, "modern");
     const choices = { totalBatchSize: TOKENS_PER_STEP, numIterations: GOAL.steps };
     // With no warm-up, the second loss shows whether the first update was right.
     const { recipe, rows } = planTraining(config, { ...choices, warmupSteps: 0 });
     let expected: number[] | undefined;
-    const record = (who: Subject, result: Finished<TrainResult>): void => {
-      expected ??= result.losses;
-      const value = TOKENS_PER_STEP / result.stepSeconds;
-      const gflops = value * modelCost(config).flopsPerToken / 1e9;
-      this.#add(measure, who, { value, unit: "tokens/s", gflops });
-      if (Deno.build.standalone) return;
-      if (result.peakBytes && who !== "webgpu") {
-        this.#add(MEASURES.memory(shape), who, { value: result.peakBytes / 1e6, unit: "MB" });
-      }
-      const start = (result.firstStepAt - result.startedAt) / 1000;
-      if (shape === "S") this.#add(MEASURES.start, who, { value: start, unit: "s" });
+    const start = async (who: Subject, open: () => Promise<Finished<Session>>): Promise<void> => {
+      const session = await this.#try(measure, who, open);
+      if (session) sessions.set(who, session);
+      expected ??= session?.result.losses;
     };
 
     for (const who of this.#contestantsFor(measure, shape)) {
       if (who === "plain" && shape === "M") continue;
-      const job = { config, recipe, rows, seconds, expected, device: this.#device(who) };
-      const result = await this.#try(measure, who, () => runOurs("train", job, who === "plain"));
-      if (result) record(who, result);
+      const job = { config, recipe, rows, expected, device: this.#device(who) };
+      await start(who, () => startOurs(job, who === "plain"));
     }
     if (!python || !expected) return;
     for (const who of peers) {
-      const compiled = who === "compiled";
-      const job = { config, recipe, rows, seconds, expected, threads, compiled };
-      const result = await this.#try(measure, who, async () => {
+      const job = { config, recipe, rows, expected, threads, compiled: who === "compiled" };
+      await start(who, async () => {
         if (shape === "S") await python.run("imports", {});
-        return await python.run<TrainResult>("train", job);
+        return await python.startTraining(job);
       });
-      if (result) record(who, result);
     }
   }
 

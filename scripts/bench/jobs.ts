@@ -3,6 +3,7 @@
 import { createHash } from "node:crypto";
 import { join } from "node:path";
 import process from "node:process";
+import { createInterface } from "node:readline";
 import {
   type Device,
   type DeviceOptions,
@@ -23,6 +24,7 @@ import {
   checkProduct,
   MATMUL,
   matmulOperands,
+  median,
   timeRuns,
   tokenIds,
   weightValues,
@@ -34,7 +36,8 @@ interface Timed {
   seconds: number;
 }
 
-export interface TrainJob extends Timed {
+export interface TrainJob {
+  device: DeviceOptions;
   config: GptConfig;
   recipe: Recipe;
   rows: number;
@@ -46,8 +49,20 @@ export interface TrainResult {
   losses: number[];
   /** When the first step ended, as `Date.now` counts. */
   firstStepAt: number;
+}
+
+export interface Turn {
   stepSeconds: number;
+  /** So far. */
   peakBytes: number | null;
+}
+
+/** A trainer that has taken its first steps, and waits to be timed. */
+export interface Session {
+  readonly result: TrainResult;
+  /** Trains for about so long, and at least one step. */
+  turn(seconds: number): Promise<Turn>;
+  close(): Promise<void> | void;
 }
 
 export interface DecodeJob extends Timed {
@@ -57,10 +72,13 @@ export interface DecodeJob extends Timed {
 }
 
 const LOSS_TOLERANCE = 1e-4;
+/** Together about as long as the peers' one pass. */
+const ENCODING_ROUNDS = 5;
 
-async function train(job: TrainJob): Promise<TrainResult> {
+export async function startTraining(job: TrainJob): Promise<Session> {
   const { config: { maxSeqLen, vocabSize }, rows, expected } = job;
-  using device = await openDevice(job.device);
+  using resources = new DisposableStack();
+  const device = resources.use(await openDevice(job.device));
   const trainer = await Trainer.create(filledModel(device, job.config), job.recipe, { rows });
   const size = rows * maxSeqLen;
   const positions = Int32Array.from({ length: size }, (_, i) => i % maxSeqLen);
@@ -80,10 +98,14 @@ async function train(job: TrainJob): Promise<TrainResult> {
   if (!losses.every((x, i) => Math.abs(x / (expected ?? losses)[i] - 1) <= LOSS_TOLERANCE)) {
     throw new Error(`The first losses are ${losses}, not ${expected ?? "finite"}.`);
   }
-  const stepSeconds = await timeRuns(job.seconds, step, () => loss);
-  if (!Number.isFinite(await loss)) throw new Error(`The loss became ${await loss}.`);
-  const peakBytes = 1024 * process.resourceUsage().maxRSS || null;
-  return { losses, firstStepAt, stepSeconds, peakBytes };
+
+  async function turn(seconds: number): Promise<Turn> {
+    const stepSeconds = await timeRuns(seconds, step, () => loss, { leastRounds: 1 });
+    if (!Number.isFinite(await loss)) throw new Error(`The loss became ${await loss}.`);
+    return { stepSeconds, peakBytes: 1024 * process.resourceUsage().maxRSS || null };
+  }
+  const kept = resources.move();
+  return { result: { losses, firstStepAt }, turn, close: () => kept.dispose() };
 }
 
 async function multiply(job: Timed): Promise<{ seconds: number }> {
@@ -114,10 +136,18 @@ async function tokenize(
   const texts = await tokenizerTexts(job.dictionary);
   const start = performance.now();
   const tokenizer = await Tokenizer.train(texts, job.vocabSize);
-  const trained = performance.now();
-  // Once only: a second pass would find every word in the encoder's cache.
-  const encoded = await Array.fromAsync(tokenizer.encodeAll(texts, { threads: 2 }));
-  const [training, encoding] = [(trained - start) / 1000, (performance.now() - trained) / 1000];
+  const training = (performance.now() - start) / 1000;
+  const saved = tokenizer.serialize();
+  const times: number[] = [];
+  let encoded: Uint32Array[] = [];
+  while (times.length < ENCODING_ROUNDS) {
+    // A new tokenizer each time: a used one would find every word in its cache.
+    const fresh = Tokenizer.parse(saved, "the benchmark's tokenizer");
+    const began = performance.now();
+    encoded = await Array.fromAsync(fresh.encodeAll(texts, { threads: 2 }));
+    times.push((performance.now() - began) / 1000);
+  }
+  const encoding = median(times);
 
   const hash = createHash("sha256");
   let bytes = 0;
@@ -128,7 +158,7 @@ async function tokenize(
   });
   if (job.folder) {
     await Deno.writeTextFile(join(job.folder, "texts.json"), JSON.stringify(texts));
-    await Deno.writeTextFile(join(job.folder, "tokenizer.json"), tokenizer.serialize());
+    await Deno.writeTextFile(join(job.folder, "tokenizer.json"), saved);
   }
   return { bytes, training, encoding, idsHash: hash.digest("hex") };
 }
@@ -165,7 +195,7 @@ function filledModel(device: Device, config: GptConfig): Gpt {
   return model;
 }
 
-const FUNCTIONS = { train, multiply, decode, tokenize, race };
+const FUNCTIONS = { multiply, decode, tokenize, race };
 export type JobName = keyof typeof FUNCTIONS;
 export type Job<Name extends JobName> = Parameters<typeof FUNCTIONS[Name]>[0];
 export type Result<Name extends JobName> = Awaited<ReturnType<typeof FUNCTIONS[Name]>>;
@@ -174,7 +204,12 @@ export const JOBS: { [Name in JobName]: (job: Job<Name>) => Promise<Result<Name>
 if (import.meta.main) {
   try {
     const [name, job] = Deno.args;
-    console.log(JSON.stringify(await JOBS[name as JobName](JSON.parse(job))));
+    const say = (result: object): void => console.log(JSON.stringify(result));
+    if (name === "train") {
+      const session = await startTraining(JSON.parse(job));
+      say(session.result);
+      for await (const line of createInterface(process.stdin)) say(await session.turn(+line));
+    } else say(await JOBS[name as JobName](JSON.parse(job)));
     Deno.exit(0);
   } catch (error) {
     console.error((error as Error).message);

@@ -4,7 +4,8 @@ import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { InputError } from "@dinochat/core";
-import { ask, besideThis, execute, type Finished } from "./processes.ts";
+import type { Session } from "./jobs.ts";
+import { ask, besideThis, converse, execute, type Finished } from "./processes.ts";
 
 type Note = (text: string) => void;
 
@@ -47,24 +48,42 @@ export class Python {
     return new Python(path, pins.map(describe));
   }
 
-  /** Each run starts with PyTorch's compile caches empty. */
   async run<T>(name: string, job: object): Promise<Finished<T>> {
-    const scratch = await Deno.makeTempDir({ prefix: "dinochat-peer-" });
+    const { args, env, clean } = await launchOf(name, job);
+    return await ask<T>(this.path, args, env).finally(clean);
+  }
+
+  async startTraining(job: object): Promise<Finished<Session>> {
+    const { args, env, clean } = await launchOf("train", job);
     try {
-      const args = [besideThis("python/main.py"), name, JSON.stringify(job)];
-      return await ask<T>(this.path, args, {
-        TORCHINDUCTOR_CACHE_DIR: scratch,
-        // PyTorch keeps its compiled headers under the temporary folder, whatever else it is told.
-        TMPDIR: scratch,
-        // Some installations have no bytecode, and would seem slow to start without it.
-        PYTHONPYCACHEPREFIX: join(cacheFolder(), "bytecode"),
-        PYTHONDONTWRITEBYTECODE: "",
-        HF_HUB_OFFLINE: "1",
-      });
-    } finally {
-      await Deno.remove(scratch, { recursive: true });
+      const session = await converse(this.path, args, env);
+      return { ...session, close: () => Promise.resolve(session.close()).finally(clean) };
+    } catch (error) {
+      await clean();
+      throw error;
     }
   }
+}
+
+/** Each run starts with PyTorch's compile caches empty. */
+async function launchOf(
+  name: string,
+  job: object,
+): Promise<{ args: string[]; env: Record<string, string>; clean(): Promise<void> }> {
+  const scratch = await Deno.makeTempDir({ prefix: "dinochat-peer-" });
+  return {
+    args: [besideThis("python/main.py"), name, JSON.stringify(job)],
+    env: {
+      TORCHINDUCTOR_CACHE_DIR: scratch,
+      // PyTorch keeps its compiled headers under the temporary folder, whatever else it is told.
+      TMPDIR: scratch,
+      // Some installations have no bytecode, and would seem slow to start without it.
+      PYTHONPYCACHEPREFIX: join(cacheFolder(), "bytecode"),
+      PYTHONDONTWRITEBYTECODE: "",
+      HF_HUB_OFFLINE: "1",
+    },
+    clean: () => Deno.remove(scratch, { recursive: true }),
+  };
 }
 
 async function install(requirements: string, note: Note): Promise<string> {

@@ -1,8 +1,10 @@
 /** Runs contestants, each in a process of its own, so that start-up and memory are theirs alone. */
 
+import { createInterface } from "node:readline";
+import { Readable } from "node:stream";
 import { fileURLToPath } from "node:url";
 import { v8Option } from "../v8_flags.ts";
-import type { Job, JobName, Result } from "./jobs.ts";
+import type { Job, JobName, Result, Session, TrainJob } from "./jobs.ts";
 
 export const JAX_JS = "npm:@jax-js/jax@0.1.25";
 
@@ -18,13 +20,48 @@ export function besideThis(path: string): string {
 
 /** Gives the standard output. Throws the end of standard error if the program fails. */
 export async function execute(program: string, options: Deno.CommandOptions): Promise<string> {
-  const { success, code, signal, stdout, stderr } = await new Deno.Command(program, options)
-    .output();
+  const output = await new Deno.Command(program, options).output();
   const text = (bytes: Uint8Array): string => new TextDecoder().decode(bytes).trim();
-  if (success) return text(stdout);
-  if (signal === "SIGKILL") throw new Error("It was killed, perhaps for want of memory.");
-  const said = text(stderr).split("\n").slice(-ERROR_LINES).join(" ");
-  throw new Error(said || `It ended with ${signal ?? `status ${code}`}.`);
+  if (output.success) return text(output.stdout);
+  throw failure(output, text(output.stderr));
+}
+
+function failure({ code, signal }: Deno.CommandStatus, stderr: string): Error {
+  if (signal === "SIGKILL") return new Error("It was killed, perhaps for want of memory.");
+  const said = stderr.trim().split("\n").slice(-ERROR_LINES).join(" ");
+  return new Error(said || `It ended with ${signal ?? `status ${code}`}.`);
+}
+
+/** Starts a program that prints a line of JSON when it is ready, and one for each line it reads. */
+export async function converse(
+  program: string,
+  args: string[],
+  env: Record<string, string> = {},
+): Promise<Finished<Session>> {
+  const startedAt = Date.now();
+  const pipes = { stdin: "piped", stdout: "piped", stderr: "piped" } as const;
+  const child = new Deno.Command(program, { args, env: { NO_COLOR: "1", ...env }, ...pipes })
+    .spawn();
+  const [input, errors] = [child.stdin.getWriter(), new Response(child.stderr).text()];
+  const lines = createInterface(Readable.from(child.stdout))[Symbol.asyncIterator]();
+
+  async function close(): Promise<void> {
+    await input.close().catch(() => {});
+    await Promise.all([child.status, errors]);
+  }
+  async function answer<T>(): Promise<T> {
+    for (let line = await lines.next(); !line.done; line = await lines.next()) {
+      if (line.value.startsWith("{")) return JSON.parse(line.value);
+    }
+    await close();
+    throw failure(await child.status, await errors);
+  }
+  const turn: Session["turn"] = async (seconds) => {
+    // If it has died, `answer` says why.
+    await input.write(new TextEncoder().encode(`${seconds}\n`)).catch(() => {});
+    return await answer();
+  };
+  return { startedAt, result: await answer(), turn, close };
 }
 
 /** Runs a program whose last line is JSON. */
@@ -48,11 +85,23 @@ export async function runOurs<Name extends JobName>(
     const { JOBS } = await import("./jobs.ts");
     return { startedAt: Date.now(), ...await JOBS[name](job) };
   }
-  return await ask(Deno.execPath(), [
+  return await ask(Deno.execPath(), await ourArguments(name, job, plainV8));
+}
+
+export async function startOurs(job: TrainJob, plainV8 = false): Promise<Finished<Session>> {
+  if (Deno.build.standalone) {
+    const { startTraining } = await import("./jobs.ts");
+    return { startedAt: Date.now(), ...await startTraining(job) };
+  }
+  return await converse(Deno.execPath(), await ourArguments("train", job, plainV8));
+}
+
+async function ourArguments(name: string, job: object, plainV8: boolean): Promise<string[]> {
+  return [
     ...["run", "-A", "--quiet", "--no-code-cache", "--config", besideThis("../../deno.json")],
     ...plainV8 ? [] : await v8Option(),
     ...[besideThis("jobs.ts"), name, JSON.stringify(job)],
-  ]);
+  ];
 }
 
 /** Deno fetches the package into its own cache. */

@@ -52,16 +52,17 @@ export function checkProduct(product: ArrayLike<number>): void {
 
 /**
  * The seconds that `run` takes: the median of rounds that last about `seconds` in all. Slow work
- * gets up to five times as long, to fit three rounds. `finish` waits for the runs so far.
+ * gets up to five times as long, to fit `leastRounds`. `finish` waits for the runs so far.
  */
 export async function timeRuns(
   seconds: number,
   run: () => unknown,
   finish?: () => Promise<unknown>,
+  { leastRounds = 3 } = {},
 ): Promise<number> {
   const times: number[] = [];
   let [runs, elapsed] = [1, 0];
-  while (times.length === 0 || elapsed < (times.length < 3 ? 5 : 1) * seconds) {
+  while (times.length === 0 || elapsed < (times.length < leastRounds ? 5 : 1) * seconds) {
     const start = performance.now();
     for (let i = 0; i < runs; i++) await run();
     await finish?.();
@@ -70,5 +71,9 @@ export async function timeRuns(
     if (round < Math.min(ROUND_SECONDS, seconds / 4)) runs *= 2;
     else times.push(round / runs);
   }
-  return times.sort((a, b) => a - b)[(times.length - 1) >> 1];
+  return median(times);
+}
+
+export function median(values: readonly number[]): number {
+  return values.toSorted((a, b) => a - b)[(values.length - 1) >> 1];
 }

@@ -37,7 +37,7 @@ export default defineCommand({
     if (flags.backend === "webgpu" && !adapter) throw new InputError(advice!);
     const v8 = Deno.build.standalone ? [] : await v8Flags();
     const available: Record<Contestant, boolean> = {
-      blas: flags.backend !== "webgpu" && hasBlas(diagnosis),
+      blas: flags.backend !== "webgpu" && flags.blas && hasBlas(diagnosis),
       wasm: flags.backend !== "webgpu",
       plain: flags.backend !== "webgpu" && v8.length > 0,
       webgpu: flags.backend !== "cpu" && adapter !== null,

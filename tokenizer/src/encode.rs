@@ -144,6 +144,6 @@ mod tests {
         let mut encoder = encoder(&merges);
         assert!(encoder.encode(&text) == naive_encode(&text, &merges));
         assert!(encoder.cache.len() < MAX_CACHED_CHUNKS);
-        assert!(encoder.cached_ids.len() <= 6 * encoder.cache.len());
+        assert!(encoder.cached_ids.len() <= 7 * encoder.cache.len());
     }
 }

@@ -1,5 +1,6 @@
 """PyTorch training and transformers generating, in float32. Each must first agree with us."""
 
+import json
 import math
 import sys
 import time
@@ -19,7 +20,6 @@ TIE = 1e-4
 
 class Job(TypedDict):
     config: Config
-    seconds: float
     threads: NotRequired[int]
 
 
@@ -31,6 +31,7 @@ class TrainJob(Job):
 
 
 class DecodeJob(Job):
+    seconds: float
     prompts: list[list[int]]
     newTokens: int
     # The replies of each of our back ends.
@@ -87,12 +88,12 @@ def run_train(job: TrainJob) -> dict[str, object]:
     for theirs, ours in zip(losses, job["expected"], strict=True):
         if not math.isclose(theirs, ours, rel_tol=LOSS_TOLERANCE):
             sys.exit(f"The first losses are {losses}, and ours are {job['expected']}.")
-    return {
-        "losses": losses,
-        "firstStepAt": first_step_at,
-        "stepSeconds": time_runs(job["seconds"], step),
-        "peakBytes": peak_bytes(),
-    }
+    print(json.dumps({"losses": losses, "firstStepAt": first_step_at}), flush=True)
+    # The contestants take turns: each line is how long to train for.
+    for line in sys.stdin:
+        seconds = time_runs(float(line), step, least_rounds=1)
+        print(json.dumps({"stepSeconds": seconds, "peakBytes": peak_bytes()}), flush=True)
+    return {}
 
 
 @torch.inference_mode()

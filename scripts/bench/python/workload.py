@@ -26,9 +26,9 @@ def token_ids(start: int, count: int, vocab_size: int) -> Tensor:
     return torch.arange(start, start + count).square() % PERIOD % vocab_size
 
 
-def time_runs(seconds: float, run: Callable[[], object]) -> float:
+def time_runs(seconds: float, run: Callable[[], object], least_rounds: int = 3) -> float:
     times: list[float] = []
-    while not times or sum(times) < (5 if len(times) < 3 else 1) * seconds:
+    while not times or sum(times) < (5 if len(times) < least_rounds else 1) * seconds:
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)

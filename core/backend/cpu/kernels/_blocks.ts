@@ -11,6 +11,14 @@ interface Size {
   readonly columns: number;
 }
 
+interface Preferences {
+  readonly threads: number;
+  /** More even out threads of unequal speed; fewer pack less. */
+  readonly tasksPerThread: number;
+  readonly largest: Size;
+  readonly multiple: Size;
+}
+
 /** One task's block, in locals. */
 type Block = Record<"item" | "top" | "left" | "rows" | "columns", string>;
 
@@ -23,7 +31,7 @@ export interface Blocks extends Size {
 /** Large blocks spend least on packing; there must also be enough of them to share out evenly. */
 export function cutIntoBlocks(
   { reads: [a, b], symmetric }: MatmulKernel,
-  { threads, largest, multiple }: { threads: number; largest: Size; multiple: Size },
+  { threads, largest, multiple, tasksPerThread }: Preferences,
 ): Blocks {
   const [batch, m, k] = a.shape;
   const n = b.shape[2];
@@ -32,7 +40,7 @@ export function cutIntoBlocks(
   const enough = (): boolean => {
     // Below this size packing starts to cost, so settle for one task a thread.
     const small = Math.max(m / down, n / across) <= 128;
-    const wanted = small || threads === 1 ? threads : 4 * threads;
+    const wanted = small || threads === 1 ? threads : tasksPerThread * threads;
     return batch * down * across >= Math.min(wanted, worthwhile);
   };
   while (!enough() && Math.max(m / down, n / across) > 32) {

@@ -13,6 +13,7 @@ export function blasMatmulStep(kernel: MatmulKernel, { threads }: Machine): Step
   if (!aForm || !bForm) return undefined;
   const blocks = cutIntoBlocks(kernel, {
     threads,
+    tasksPerThread: 2,
     largest: { rows: kernel.symmetric ? 96 : m, columns: n },
     multiple: { rows: 16, columns: 16 },
   });

@@ -30,6 +30,7 @@ function blockedStep(kernel: MatmulKernel, machine: Machine): Step {
   const packsA = a.strides[2] !== 1;
   const blocks = cutIntoBlocks(kernel, {
     threads: machine.threads,
+    tasksPerThread: 4,
     largest: { rows: kernel.symmetric ? 48 : packsA ? 256 : 1024, columns: MAX_COLUMNS },
     multiple: { rows: TILE_ROWS, columns },
   });
