@@ -4,7 +4,8 @@ import { type Device, linear } from "@dinochat/core";
 /** A GPU needs a larger product than a processor can finish in a moment. */
 const SIZES = { small: 512, large: 2048 };
 const FAST_FLOPS = 2e11;
-const TRIAL_MILLISECONDS = 80;
+const TRIAL_MILLISECONDS = 40;
+const TRIALS = 6;
 
 /** In FLOP/s. It takes a fraction of a second. */
 export async function measurePeak(device: Device): Promise<number> {
@@ -26,7 +27,10 @@ async function timeProduct(device: Device, size: number): Promise<number> {
   let runs = 1;
   let milliseconds: number;
   while ((milliseconds = await time(runs)) < TRIAL_MILLISECONDS) runs *= 2;
-  milliseconds = Math.min(milliseconds, await time(runs));
+  // The best of several, since other work on the machine can only slow a trial down.
+  for (let trial = 1; trial < TRIALS; trial++) {
+    milliseconds = Math.min(milliseconds, await time(runs));
+  }
   [program, a, b].forEach((used) => used.release());
   return 2 * size ** 3 * runs / (milliseconds / 1000);
 }

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 use std::ops::Range;
 
 /// Up to 15 bytes, then zeros, then the length in the last byte.
-type Packed = u128;
+pub type Packed = u128;
 const PACKED_BYTES: usize = size_of::<Packed>();
 
 /// `MASKS[n]` keeps the first `n` bytes; WebAssembly has no 128-bit shift.

@@ -1,6 +1,6 @@
 //! Encodes text chunk by chunk, remembering the tokens of recent chunks.
 
-use crate::chunk_map::{ChunkMap, Key};
+use crate::chunk_map::{ChunkMap, Key, Packed};
 use crate::{merge::Merger, split::chunks};
 
 /// The cache starts over when it holds this many chunks. Common words are back in it at once.
@@ -9,6 +9,8 @@ const MAX_CACHED_CHUNKS: usize = 400_000;
 const MAX_CACHED_CHUNK_BYTES: usize = 64;
 
 const INLINE_IDS: usize = 3;
+/// Few enough to stay in the processor's own cache, which the whole map does not.
+const RECENT_BITS: u32 = 14;
 
 /// The tokens of a cached chunk.
 #[derive(Clone, Copy, Default)]
@@ -23,6 +25,8 @@ pub struct Encoder {
     whole_chunks: ChunkMap<u32>,
     cache: ChunkMap<Cached>,
     cached_ids: Vec<u32>,
+    /// By a hash of the chunk, the last one that was short and had its tokens inline.
+    recent: Vec<(Packed, Cached)>,
 }
 
 impl Encoder {
@@ -32,6 +36,7 @@ impl Encoder {
             whole_chunks: ChunkMap::default(),
             cache: ChunkMap::default(),
             cached_ids: Vec::new(),
+            recent: vec![Default::default(); 1 << RECENT_BITS],
         }
     }
 
@@ -44,23 +49,36 @@ impl Encoder {
         let mut ids = Vec::with_capacity(text.len() / 3);
         for chunk in chunks(text) {
             let key = Key::new(text.as_bytes(), chunk.clone());
-            match self.cache.get_mut(key) {
+            if let Key::Short(packed) = key
+                && let (known, cached) = &self.recent[recent_slot(packed)]
+                && *known == packed
+            {
                 // Writing all and dropping the spare ones takes no branch on the count.
-                Some(cached) if cached.count as usize <= INLINE_IDS => {
-                    let end = ids.len() + cached.count as usize;
-                    ids.extend_from_slice(&cached.ids);
-                    ids.truncate(end);
-                }
-                Some(cached) => {
-                    ids.extend(&self.cached_ids[cached.ids[0] as usize..][..cached.count as usize]);
-                }
-                None => self.encode_new_chunk(key, &text.as_bytes()[chunk], &mut ids),
+                let end = ids.len() + cached.count as usize;
+                ids.extend_from_slice(&cached.ids);
+                ids.truncate(end);
+            } else {
+                self.encode_rare_chunk(key, &text.as_bytes()[chunk], &mut ids);
             }
         }
         ids
     }
 
     #[inline(never)]
+    fn encode_rare_chunk(&mut self, key: Key, chunk: &[u8], ids: &mut Vec<u32>) {
+        let Some(&mut cached) = self.cache.get_mut(key) else {
+            return self.encode_new_chunk(key, chunk, ids);
+        };
+        let count = cached.count as usize;
+        let Some(inline) = cached.ids.get(..count) else {
+            return ids.extend(&self.cached_ids[cached.ids[0] as usize..][..count]);
+        };
+        inline.iter().for_each(|&id| ids.push(id));
+        if let Key::Short(packed) = key {
+            self.recent[recent_slot(packed)] = (packed, cached);
+        }
+    }
+
     fn encode_new_chunk(&mut self, key: Key, chunk: &[u8], ids: &mut Vec<u32>) {
         let start = ids.len();
         match self.whole_chunks.get_mut(key) {
@@ -85,6 +103,12 @@ impl Encoder {
         }
         self.cache.insert(key, cached);
     }
+}
+
+/// Fibonacci hashing.
+fn recent_slot(packed: Packed) -> usize {
+    let folded = packed as u64 ^ (packed >> 64) as u64;
+    (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS)) as usize
 }
 
 #[cfg(test)]

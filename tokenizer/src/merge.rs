@@ -23,6 +23,8 @@ struct Node {
 pub struct Merger {
     byte_ids: [u32; 256],
     ranks: FxHashMap<(u32, u32), u32>,
+    /// The same for two single bytes, which is half of all look-ups, with no hashing.
+    byte_ranks: Vec<u32>,
     /// The id that each rank makes.
     results: Vec<u32>,
     nodes: Vec<Node>,
@@ -33,9 +35,14 @@ pub struct Merger {
 impl Merger {
     /// Each merge is `[left, right, result]`.
     pub fn new(byte_ids: [u32; 256], merges: &[[u32; 3]]) -> Self {
+        let ranks: FxHashMap<_, _> = merges.iter().map(|m| (m[0], m[1])).zip(0..).collect();
+        let pairs = byte_ids.iter().flat_map(|&a| byte_ids.map(|b| (a, b)));
         Self {
             byte_ids,
-            ranks: merges.iter().map(|m| (m[0], m[1])).zip(0..).collect(),
+            byte_ranks: pairs
+                .map(|pair| *ranks.get(&pair).unwrap_or(&NONE))
+                .collect(),
+            ranks,
             results: merges.iter().map(|m| m[2]).collect(),
             nodes: Vec::new(),
             queue: BinaryHeap::new(),
@@ -61,7 +68,7 @@ impl Merger {
             *token = self.byte_ids[byte as usize];
         }
         for at in 1..chunk.len() {
-            ranks[at - 1] = rank(tokens[at - 1], tokens[at]);
+            ranks[at - 1] = self.byte_ranks[256 * chunk[at - 1] as usize + chunk[at] as usize];
         }
         let mut alive = u64::MAX >> (64 - chunk.len());
         let after = |alive: u64, at: usize| at + 1 + (alive >> (at + 1)).trailing_zeros() as usize;
