@@ -1,4 +1,5 @@
 /** Schemas: each option's type, default and range, and the checking of what a user gives. */
+import { distance as editDistance } from "fastest-levenshtein";
 import { InputError } from "../errors.ts";
 
 /** A number, or a function of the step, counted from 0. */
@@ -161,16 +162,4 @@ export function resolveName(typed: string, names: readonly string[], complaint: 
 
 function bare(name: string): string {
   return name.replace(/[-_]/g, "").toLowerCase();
-}
-
-function editDistance(a: string, b: string): number {
-  let above = Array.from({ length: b.length + 1 }, (_, j) => j);
-  for (let i = 0; i < a.length; i++) {
-    const row = [i + 1];
-    for (let j = 0; j < b.length; j++) {
-      row.push(Math.min(row[j] + 1, above[j + 1] + 1, above[j] + (a[i] === b[j] ? 0 : 1)));
-    }
-    above = row;
-  }
-  return above[b.length];
 }

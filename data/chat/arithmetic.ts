@@ -176,7 +176,7 @@ function drawOperands(random: Random, operator: Operator): [number, number] {
   }
 }
 
-/** Each length is as likely as any other. */
+/** All lengths are equally likely. */
 function drawNumber(random: Random): number {
   const digits = random.between(1, 4);
   return random.between(digits === 1 ? 0 : 10 ** (digits - 1), 10 ** digits - 1);

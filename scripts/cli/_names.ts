@@ -1,5 +1,7 @@
 /** How names are spelled, and which one a misspelling meant. */
 
+import { distance as editDistance } from "fastest-levenshtein";
+
 /** `numIterations`, `num_iterations` and `num-iterations` all become the last. */
 export function kebabCase(name: string): string {
   return name.replace(/([a-z\d])([A-Z])/g, "$1-$2").replace(/[_ ]/g, "-").toLowerCase();
@@ -12,18 +14,6 @@ export function snakeCase(name: string): string {
 /** The entry of `names` that `typed` spells, in any of the cases. */
 export function findName<T extends string>(typed: string, names: readonly T[]): T | undefined {
   return names.find((name) => kebabCase(name) === kebabCase(typed));
-}
-
-function editDistance(a: string, b: string): number {
-  let above = Array.from({ length: b.length + 1 }, (_, j) => j);
-  for (let i = 0; i < a.length; i++) {
-    const row = [i + 1];
-    for (let j = 0; j < b.length; j++) {
-      row.push(Math.min(row[j] + 1, above[j + 1] + 1, above[j] + (a[i] === b[j] ? 0 : 1)));
-    }
-    above = row;
-  }
-  return above[b.length];
 }
 
 /** The name most like `typed`. One that holds all of it wins: `iterations` is `num-iterations`. */

@@ -21,7 +21,7 @@ import {
   type Module,
   sub,
 } from "../wat.ts";
-import { defineProduct, TILE_ROWS, type TileLayout } from "./tiles.ts";
+import { defineProduct, defineTranspose, TILE_ROWS, type TileLayout } from "./tiles.ts";
 
 export const BLOCK = 32;
 
@@ -66,6 +66,8 @@ export class Scratch<Name extends string> {
   }
 }
 
+type StripProduct = (code: Code, a: string, b: string, c: string, m: Int, k: Int) => void;
+
 /** A product of any height, `n` columns wide, whose `b` is read in place. */
 export function defineStripProduct(
   module: Module,
@@ -73,7 +75,7 @@ export function defineStripProduct(
   { a, bStep, n, cRow, accumulate = false, heights = [TILE_ROWS, 4, 2, 1] }:
     & Pick<TileLayout, "a" | "cRow">
     & { bStep: number; n: number; accumulate?: boolean; heights?: number[] },
-): (code: Code, a: string, b: string, c: string, m: Int, k: Int) => void {
+): StripProduct {
   const product: Callable = defineProduct(module, {
     columns: tileColumns,
     heights,
@@ -84,6 +86,24 @@ export function defineStripProduct(
     accumulate,
   });
   return (code, left, right, out, m, k) => product(code, left, right, out, m, n, k);
+}
+
+/** The moves between a block's rows and its strip that both passes make. */
+export function defineStripMoves(
+  module: Module,
+  machine: Machine,
+  { size, queryRow, keyRow }: Sizes,
+): { pack: Callable; score: StripProduct; mix: StripProduct } {
+  const product = (a: TileLayout["a"], bStep: number, n: number, cRow: number): StripProduct =>
+    defineStripProduct(module, machine, { a, bStep, n, cRow });
+  return {
+    // Rows [count, size] to [size, BLOCK].
+    pack: defineTranspose(module, queryRow, BLOCK),
+    // Keys [span, size] times that, to a strip.
+    score: product({ row: keyRow, step: 1 }, BLOCK, BLOCK, BLOCK),
+    // A strip, transposed, times keys [span, size], to rows.
+    mix: product({ row: 1, step: BLOCK }, keyRow, size, queryRow),
+  };
 }
 
 /**

@@ -5,6 +5,7 @@ import { keyOf, type Machine, type Step } from "../step.ts";
 import { access, add, at, div, loadIndex, min, Module, mul, rem, sub } from "../wat.ts";
 import {
   BLOCK,
+  defineStripMoves,
   defineStripProduct,
   downStrip,
   scaleRow,
@@ -13,7 +14,6 @@ import {
   spanOf,
   spreadRanges,
 } from "./_attention.ts";
-import { defineTranspose } from "./tiles.ts";
 
 export function attentionStep(kernel: AttentionKernel, machine: Machine): Step {
   const few = sizesOf(kernel).queries < LANES / 2;
@@ -42,19 +42,7 @@ function byBlock(kernel: AttentionKernel, machine: Machine): Method {
 
   function source(): string {
     const module = new Module();
-    const pack = defineTranspose(module, queryRow, BLOCK);
-    const score = defineStripProduct(module, machine, {
-      a: { row: keyRow, step: 1 },
-      bStep: BLOCK,
-      n: BLOCK,
-      cRow: BLOCK,
-    });
-    const mix = defineStripProduct(module, machine, {
-      a: { row: 1, step: BLOCK },
-      bStep: keyRow,
-      n: size,
-      cRow: queryRow,
-    });
+    const { pack, score, mix } = defineStripMoves(module, machine, sizesOf(kernel));
     // Leaves the weights not yet divided by their sum. `results` gets 1 / sum, then logSumExp.
     const softmax = module.define((code, strip, bounds, results, first, span) => {
       const simd = new Simd(code);

@@ -8,6 +8,7 @@ import { keyOf, type Machine, type Step } from "../step.ts";
 import { add, at, div, min, Module, mul, rem, sub } from "../wat.ts";
 import {
   BLOCK,
+  defineStripMoves,
   defineStripProduct,
   downStrip,
   Scratch,
@@ -29,20 +30,8 @@ export function attentionBackwardStep(kernel: AttentionBackwardKernel, machine: 
 
   function source(): string {
     const module = new Module();
-    const pack = defineTranspose(module, queryRow, BLOCK);
+    const { pack, score, mix } = defineStripMoves(module, machine, sizesOf(kernel));
     const packStats = defineTranspose(module, 2 * heads, BLOCK);
-    const score = defineStripProduct(module, machine, {
-      a: { row: keyRow, step: 1 },
-      bStep: BLOCK,
-      n: BLOCK,
-      cRow: BLOCK,
-    });
-    const toQueries = defineStripProduct(module, machine, {
-      a: { row: 1, step: BLOCK },
-      bStep: keyRow,
-      n: size,
-      cRow: queryRow,
-    });
     const toKeys = defineStripProduct(module, machine, {
       a: { row: BLOCK, step: 1 },
       bStep: queryRow,
@@ -93,7 +82,7 @@ export function attentionBackwardStep(kernel: AttentionBackwardKernel, machine: 
           });
           toKeys(code, weights, rowsOf(dOut), keyAt(dV, first), span, count);
           toKeys(code, dScores, rowsOf(q), keyAt(dK, first), span, count);
-          toQueries(code, dScores, keyAt(k, first), rowsOf(dQ), count, span);
+          mix(code, dScores, keyAt(k, first), rowsOf(dQ), count, span);
         });
       });
     });
