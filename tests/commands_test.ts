@@ -74,7 +74,8 @@ Deno.test("base_eval agrees with pretraining, whether it finds the text or is to
 
 Deno.test("chat_sft takes epochs and shorter rows, but no longer ones", async () => {
   using scratch = scratchRun();
-  const line = "chat_sft --overwrite --data data/chats.jsonl --val-data data/chats.jsonl";
+  const line = "chat_sft --overwrite --data data/chats.jsonl --val-data data/chats.jsonl " +
+    "--unembedding-lr 0.05";
   // Each of the three conversations takes a row of its own.
   const { json } = await run(`${line} --max-seq-len 24 --total-batch-size 24 --epochs 20`, scratch);
   assertEquals(json.step, 60);

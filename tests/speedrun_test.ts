@@ -39,7 +39,8 @@ async function smoke(backend: string): Promise<Figures> {
     assertLess(sft.findLast(({ loss }) => loss)!.loss!, 0.5 * sft[0].loss!);
 
     assertStringIncludes(Deno.readTextFileSync(join(dir, "report.md")), baseBpb.toFixed(4));
-    assertEquals(Deno.readTextFileSync(join(dir, "loss.svg")).match(/<g /g)?.length, 4);
+    const plot = Deno.readTextFileSync(join(dir, "loss.svg"));
+    assertEquals(plot.match(/>(base|sft): (training|validation) /g)?.length, 4);
     const again = await cli(["speedrun", "--preset", "smoke", ...flags]);
     assertEquals({ ...again.json, seconds: 0 }, { ...json, seconds: 0 });
     assertEquals(again.stderr.match(/already/g)?.length, 5);

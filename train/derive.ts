@@ -33,7 +33,8 @@ const REFERENCE = {
   weightDecay: 0.28,
   rates: { muon: 0.02, adamw: 0.003, embedding: 0.3, unembedding: 0.008, scalar: 0.5 },
 } as const;
-const SMALL_BATCH = 2048;
+/** The other size at which the rates were tuned. */
+const SMALL = { width: 128, batch: 2048 } as const;
 /** Enough to keep a device busy, and little enough to fit most. */
 const MICRO_BATCH_TOKENS = 4096;
 
@@ -57,7 +58,7 @@ export function planTraining(config: GptConfig, choices: TrainingChoices = {}): 
     matrixLr: choices.matrixLr ??
       (optimizer === "muon" ? rates.muon : rates.adamw * matrixRatio(optimizer)) * scale,
     embeddingLr: choices.embeddingLr ?? rates.embedding * scale * widthScale,
-    unembeddingLr: choices.unembeddingLr ?? rates.unembedding * scale * Math.min(1, widthScale),
+    unembeddingLr: choices.unembeddingLr ?? rates.unembedding * scale * headScale(config.width),
     scalarLr: choices.scalarLr ?? rates.scalar * scale,
     weightDecay: choices.weightDecay ??
       REFERENCE.weightDecay * decayScale,
@@ -74,7 +75,13 @@ export function planTraining(config: GptConfig, choices: TrainingChoices = {}): 
  * full rates suit a batch of 2,048 too (docs/training.md), so here they hold level down to that.
  */
 function batchScale(tokens: number): number {
-  return Math.sqrt(Math.min(tokens / SMALL_BATCH, Math.max(1, tokens / REFERENCE.batch)));
+  if (tokens < SMALL.batch) return (tokens / SMALL.batch) ** 0.25;
+  return Math.sqrt(Math.max(1, tokens / REFERENCE.batch));
+}
+
+/** One over the root of the width, but level between the two widths at which it was tuned. */
+function headScale(width: number): number {
+  return Math.sqrt(Math.min(Math.max(width, SMALL.width), REFERENCE.width) / width);
 }
 
 function planBatch(

@@ -31,6 +31,6 @@ export const PRESETS = {
       num_iterations: 1200,
     },
     base_eval,
-    chat_sft: { total_batch_size: 2048, num_iterations: 500 },
+    chat_sft: { total_batch_size: 2048, num_iterations: 500, lr_scale: 0.5 },
   },
 } as const;

@@ -1,12 +1,12 @@
 """Float64 versions of the optimizers whose originals PyPI does not have. Matrices are [out, in]."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array: TypeAlias = NDArray[np.float64]
 # Yields the weight to train and the weight to evaluate after each gradient.
 Steps = Iterator[tuple[Array, Array]]
 

@@ -30,7 +30,7 @@ type Conversations = () => AsyncIterable<Conversation> | Iterable<Conversation>;
 type Shape = { rows: number; length: number; seed: number };
 
 /** A small file gets `leastSteps`, since three passes over it could be a single step. */
-const DEFAULTS = { generatedSteps: 300, epochs: 3, leastSteps: 30, lrScale: 0.5, weightDecay: 0 };
+const DEFAULTS = { generatedSteps: 300, epochs: 3, leastSteps: 30, lrScale: 0.8, weightDecay: 0 };
 /** Conversations are generated in lots, so that memory does not grow with the run. */
 const LOT = 1000;
 /** Half a million conversations say all that the generator has to; a longer run repeats them. */
