@@ -27,5 +27,5 @@ export {
   visualFeed,
 } from "./vision/model.ts";
 export { makeRoom } from "./vision/prompt.ts";
-export { openSiglip } from "./vision/siglip.ts";
+export { openSiglip, readSiglipConfig } from "./vision/siglip.ts";
 export { MODEL_PARTS, type ModelPart, partOfWeight } from "./vision/weights.ts";

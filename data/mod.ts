@@ -35,7 +35,7 @@ export { type Corpus, type CorpusOptions, openCorpus } from "./corpus.ts";
 export { DataError } from "./error.ts";
 export { type DatasetOptions, fetchDataset } from "./hub/dataset.ts";
 export type { DownloadOptions, DownloadProgress } from "./hub/download.ts";
-export { fetchModel } from "./hub/model.ts";
+export { fetchModel, type ModelOptions } from "./hub/model.ts";
 export { readConversations } from "./read/conversations.ts";
 export { readDocuments } from "./read/documents.ts";
 export type { ReadOptions } from "./read/options.ts";

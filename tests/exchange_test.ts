@@ -161,6 +161,33 @@ test("a model goes to the hub and comes back", async (device, scratch) => {
   await assertRejects(() => exportModel(run, { format: "gguf" }), InputError, "--overwrite");
 });
 
+test(
+  "a model that cannot be imported is refused before its weights are fetched",
+  async (device, scratch) => {
+    await using hub = new MockHub();
+    const files = filesIn(SHARDED);
+    const changed = (name: string, change: object) => ({
+      ...files,
+      [name]: JSON.stringify({ ...readJson(SHARDED, name), ...change }),
+    });
+    const cases = [
+      [changed("config.json", { model_type: "gpt2" }), {}, "model_type"],
+      [changed("tokenizer.json", { normalizer: { type: "Lowercase" } }), {}, "normalizer"],
+      [files, { maxSeqLen: 129 }, "--max-seq-len cannot be 129"],
+    ] as const;
+    const run = new Run(join(scratch, "run"));
+    const fetchedWeights = () => hub.requests.some(({ url }) => url.endsWith(".safetensors"));
+    for (const [model, options, message] of cases) {
+      hub.addModel("acme/odd", model);
+      const attempt = () => importModel(run, { device, from: "hf:acme/odd", ...options });
+      await assertRejects(attempt, Error, message);
+      assert(!fetchedWeights(), message);
+    }
+    await importModel(run, { device, from: "hf:acme/odd" });
+    assert(fetchedWeights());
+  },
+);
+
 test("a refused import changes nothing", async (device, scratch) => {
   const run = await seededRun(device, join(scratch, "run"), LLAMA);
   const before = [run.fingerprint("sft"), run.fingerprint("tokenizer")];

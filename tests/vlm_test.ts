@@ -186,6 +186,15 @@ Deno.test("SigLIP and a decoder come from the hub, and a processor is heeded [cp
   hub.addModel("acme/llama", filesIn(LLAMA));
   const run = new Run(scratch.at("run"));
   const options = { ...BRIEF, device, data: pictures(scratch), decoder: "hf:acme/llama" };
+  const mistakes = [
+    [{ tower: "hf:acme/llama" }, "model_type"],
+    [{ decoder: "hf:acme/siglip" }, "model_type"],
+    [{ decoder: undefined, from: "hf:acme/llama" }, "give --tower and --decoder"],
+  ] as const;
+  for (const [mistake, message] of mistakes) {
+    await assertRejects(() => trainVlm(run, { ...options, ...mistake }), InputError, message);
+  }
+  assertEquals(hub.requests.filter(({ url }) => url.endsWith(".safetensors")), []);
   await trainVlm(run, { ...options, tower: "hf:acme/siglip" });
   // The run's own tokenizer is another one, and stays.
   const checkpoint = run.checkpoint("vlm", () => {});

@@ -27,14 +27,18 @@ export interface ForeignModel {
 const DERIVED = /\.rotary_emb\.inv_freq$/;
 
 /** `maxSeqLen` shortens the context. */
+export function readConfig(folder: string, maxSeqLen?: number): GptConfig {
+  const path = join(folder, "config.json");
+  const json = readJson(path);
+  if (!json) throw new InputError(`${path}: is missing. Name a folder that transformers wrote.`);
+  return fromTheirConfig(json, path, maxSeqLen);
+}
+
 export function openModel(
   folder: string,
   { maxSeqLen }: { maxSeqLen?: number } = {},
 ): ForeignModel {
-  const path = join(folder, "config.json");
-  const json = readJson(path);
-  if (!json) throw new InputError(`${path}: is missing. Name a folder that transformers wrote.`);
-  const config = fromTheirConfig(json, path, maxSeqLen);
+  const config = readConfig(folder, maxSeqLen);
   const weights = matchWeights(folder, config);
   return {
     config,

@@ -42,7 +42,7 @@ export function theirName(name: string): string {
 
 /** All that can be checked is, and no weight is read yet. */
 export function openSiglip(folder: string): ForeignTower {
-  const config = readConfig(join(folder, "config.json"));
+  const config = readSiglipConfig(folder);
   const tensors = new Map<string, TensorInFile>();
   for (const [key, tensor] of listTensors(folder)) {
     tensors.set(key.replace(/^vision_model\./, ""), tensor);
@@ -83,7 +83,8 @@ export function openSiglip(folder: string): ForeignTower {
   };
 }
 
-function readConfig(path: string): TowerConfig {
+export function readSiglipConfig(folder: string): TowerConfig {
+  const path = join(folder, "config.json");
   const json = readJson(path);
   if (!json) throw new InputError(`${path}: is missing. Name a folder that transformers wrote.`);
   function refuse(key: string, value: unknown, wanted: string): never {

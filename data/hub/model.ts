@@ -37,11 +37,17 @@ const SETTINGS = [
   "chat_template.json",
 ];
 
+/** What `fetchModel` takes. */
+export interface ModelOptions extends DownloadOptions {
+  /** Sees the folder once it has all but the weights. If it throws, they are not fetched. */
+  check?(folder: string): void;
+}
+
 /**
  * A local folder with the model `hf:OWNER/NAME[@REVISION]`: no code, and no pickled weights. It is
  * the revision's newest commit or, if the hub is out of reach, the last one that was fetched.
  */
-export function fetchModel(spec: string, options: DownloadOptions = {}): Promise<string> {
+export function fetchModel(spec: string, options: ModelOptions = {}): Promise<string> {
   return inCache(spec, async () => {
     const repo = parseModelSpec(spec);
     const client = Client.forHub(spec, options.note);
@@ -82,7 +88,7 @@ async function download(
   client: Client,
   repo: Repo,
   { commit, files }: Listing,
-  options: DownloadOptions,
+  options: ModelOptions,
 ): Promise<string> {
   // Named by content, so that a commit that only changes the model's card costs nothing.
   const folder = join(repoFolder(repo), keyOf(files));
@@ -92,11 +98,12 @@ async function download(
     );
     return downloadAll(client, repo.name, all, how);
   };
-  const wanted = files.filter(({ path }) => SETTINGS.includes(path) || path === WEIGHTS);
-  const index = files.find(({ path }) => path === INDEX);
-  if (index) {
+  const settings = files.filter(({ path }) => SETTINGS.includes(path) || path === INDEX);
+  await get(settings, { ...options, onDownload: undefined });
+  options.check?.(folder);
+  const weights = files.filter(({ path }) => path === WEIGHTS);
+  if (weights.length === 0) {
     // A repository may hold the same weights twice; the index says which files count.
-    await get([index], { ...options, onDownload: undefined });
     const names = new Set(Object.values(Object(Object(readJson(join(folder, INDEX))).weight_map)));
     const shards = files.filter(({ path }) => SHARD.test(path) && names.has(path));
     if (names.size === 0 || shards.length < names.size) {
@@ -105,8 +112,8 @@ async function download(
           "Choose another revision.",
       );
     }
-    wanted.push(...shards);
+    weights.push(...shards);
   }
-  await get(wanted, options);
+  await get(weights, options);
   return folder;
 }

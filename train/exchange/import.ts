@@ -31,7 +31,10 @@ export async function importModel(
   const { device, from, source = "base", overwrite, note = () => {} } = options;
   // Before a download, which may be long.
   if (!overwrite && run.latest(source)) refuseChanges(run.folderOf(source), [`a ${source} model`]);
-  const folder = isHubSpec(from) ? await fetchModel(from, options) : localFolder(from, run);
+  const check = (folder: string): void => checkSettings(folder, options.maxSeqLen);
+  const folder = isHubSpec(from)
+    ? await fetchModel(from, { ...options, check })
+    : localFolder(from, run);
   const foreign = huggingFace.openModel(folder, options);
   const { tokenizer, kept } = readTokenizer(folder);
   const model = foreign.load(device, { kept, size: tokenizer.vocabSize });
@@ -62,8 +65,18 @@ function localFolder(from: string, run: Run): string {
   return from;
 }
 
+/** Refuses a model for its config or its tokenizer, which needs none of its weights. */
+export function checkSettings(folder: string, maxSeqLen?: number): void {
+  huggingFace.readConfig(folder, maxSeqLen);
+  // The warnings come when it is read for use.
+  readTokenizer(folder, () => {});
+}
+
 /** `kept` counts the file's own ids, after which come any of our special tokens that it lacks. */
-export function readTokenizer(folder: string): { tokenizer: Tokenizer; kept: number } {
+export function readTokenizer(
+  folder: string,
+  warn?: (text: string) => void,
+): { tokenizer: Tokenizer; kept: number } {
   const path = join(folder, "tokenizer.json");
   const text = storage.readText(path);
   if (text === undefined) {
@@ -74,7 +87,7 @@ export function readTokenizer(folder: string): { tokenizer: Tokenizer; kept: num
   const config = huggingFace.readJson(join(folder, "tokenizer_config.json")) ?? {};
   config.chat_template = storage.readText(join(folder, "chat_template.jinja")) ??
     config.chat_template;
-  const tokenizer = Tokenizer.parse(text, path, { config });
+  const tokenizer = Tokenizer.parse(text, path, { config, warn });
   const file: { model: { vocab: Record<string, number> }; added_tokens?: { id: number }[] } = JSON
     .parse(text);
   const ids = [

@@ -44,7 +44,7 @@ export function trainedDecoder(origin: Origin, length = 0): DecoderStart {
     };
   }
   const { folder } = origin;
-  const { maxSeqLen: context } = huggingFace.openModel(folder).config;
+  const { maxSeqLen: context } = huggingFace.readConfig(folder);
   const maxSeqLen = Math.min(context, Math.max(length, LONG_CONTEXT));
   const foreign = huggingFace.openModel(folder, { maxSeqLen });
   const { tokenizer, kept } = readTokenizer(folder);

@@ -3,11 +3,14 @@ import { createHash } from "node:crypto";
 import { createReadStream, existsSync } from "node:fs";
 import { join } from "node:path";
 import { InputError } from "@dinochat/core";
-import { huggingFace } from "@dinochat/core/internal";
+import { huggingFace, readSiglipConfig } from "@dinochat/core/internal";
 import { type DownloadOptions, fetchModel } from "@dinochat/data";
 import { isHubSpec } from "@dinochat/data/internal";
 import type { Tokenizer } from "@dinochat/tokenizer";
+import { checkSettings } from "../exchange/import.ts";
 import { Run, type Source, SOURCES, type StageCheckpoint } from "../run/run.ts";
+
+type Flag = "--decoder" | "--tower" | "--from";
 
 /** One of our checkpoints, or else a folder that transformers wrote. */
 export type Origin =
@@ -19,12 +22,12 @@ export type Origin =
 /** `name` is a stage of `run`, another run's folder, a model's folder, or `hf:OWNER/NAME`. */
 export async function findOrigin(
   run: Run,
-  flag: "--decoder" | "--tower" | "--from",
+  flag: Flag,
   name: string,
   options: DownloadOptions,
 ): Promise<Origin> {
   const isStage = Object.hasOwn(SOURCES, name);
-  const folder = isStage ? run.dir : isHubSpec(name) ? await fetchModel(name, options) : name;
+  const folder = isStage ? run.dir : isHubSpec(name) ? await download(flag, name, options) : name;
   if (!isStage && !(existsSync(folder) && Deno.statSync(folder).isDirectory)) {
     throw new InputError(
       `${flag} ${name}: is not a folder. Name a run, a model's folder, or hf:OWNER/NAME.`,
@@ -48,6 +51,17 @@ export async function findOrigin(
     tokenizer: () => other.tokenizerOf(checkpoint),
     fingerprint: checkpoint.sha256.model,
   };
+}
+
+function download(flag: Flag, name: string, options: DownloadOptions): Promise<string> {
+  if (flag === "--from") {
+    throw new InputError(
+      `--from ${name}: takes a vision model of dinochat's, on this machine. For models on the ` +
+        "hub, give --tower and --decoder.",
+    );
+  }
+  const check = flag === "--tower" ? readSiglipConfig : checkSettings;
+  return fetchModel(name, { ...options, check });
 }
 
 async function hashModel(folder: string): Promise<string> {
