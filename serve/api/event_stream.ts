@@ -1,7 +1,7 @@
 /** A response of server-sent events. */
 
-/** A write can cost more than a token, so the events of this long share one. It is under a frame. */
-const GATHER_MILLISECONDS = 10;
+/** A write can cost more than a token, so the events of this long share one: 33 a second. */
+const GATHER_MILLISECONDS = 30;
 
 /** `produce` must not reject. */
 export function eventStream(

@@ -24,6 +24,7 @@ const MAX_ROWS = 32;
 const MAX_DOT_ROWS = 3;
 /** Weights in one task. */
 export const TASK_WEIGHTS = 1 << 15;
+const TILED_TASK_COLUMNS = 384;
 
 /** Nothing, unless the kernel is of this kind. */
 export function thinMatmulStep(kernel: MatmulKernel, machine: Machine): Step | undefined {
@@ -32,8 +33,8 @@ export function thinMatmulStep(kernel: MatmulKernel, machine: Machine): Step | u
   const n = weights.shape[2];
   if (batch > 1 || m > MAX_ROWS || x.strides[2] !== 1 || weights.strides[1] !== 1) return undefined;
   const byDots = m <= MAX_DOT_ROWS;
-  // The tiled way packs `x` again in every task, so it takes longer ones.
-  const least = byDots ? 1 : Math.min(n / machine.threads, 192);
+  // The tiled way packs `x` again in every task, so it takes longer ones, as many a thread.
+  const least = byDots ? 1 : n / roundUp(n / TILED_TASK_COLUMNS, machine.threads);
   const stretch = roundUp(Math.max(TASK_WEIGHTS / k / (byDots ? 1 : m), least), 2 * TILE_ROWS);
 
   function source(): string {
