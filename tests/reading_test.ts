@@ -53,8 +53,10 @@ Deno.test("files far larger than the heap are read", async () => {
     for await (const document of readDocuments(Deno.args)) characters += document.length;
     console.log(String(characters));`;
   const config = fileURLToPath(new URL("../deno.json", import.meta.url));
+  // Incremental marking counts what is made meanwhile as live, so timing would decide the result.
+  const smallHeap = "--v8-flags=--max-old-space-size=40,--no-incremental-marking";
   const { stdout, stderr } = await new Deno.Command(Deno.execPath(), {
-    args: ["eval", "--config", config, "--v8-flags=--max-old-space-size=40", script, folder.root],
+    args: ["eval", "--config", config, smallHeap, script, folder.root],
   }).output();
   const text = (bytes: Uint8Array): string => new TextDecoder().decode(bytes).trim();
   assertEquals(text(stdout), "144000000", text(stderr));
